@@ -1,0 +1,5 @@
+import sys
+
+from clat.cli import main
+
+sys.exit(main())

@@ -1,0 +1,65 @@
+"""One packet into the other family, its addresses given: header (RFC 7915 §4.1, §5.1) and checksum (§4.5, §5.5)."""
+
+from random import getrandbits
+
+from clat.xlat.checksum import adjusted, read_word, with_word
+from clat.xlat.drops import Drop, Reason
+from clat.xlat.headers import DCCP, ICMP, ICMPV6, LARGEST_WITHOUT_DF, TCP, UDP, UDP_LITE, Packet
+
+# Transports whose checksum covers the addresses: where it is, and the size of their header.
+_CHECKSUM_AT = {TCP: (16, 20), UDP: (6, 8), DCCP: (6, 12), UDP_LITE: (6, 8)}
+_ECHO_TYPES = {4: {8: 128, 0: 129}, 6: {128: 8, 129: 0}}
+
+
+def convert_header(packet: Packet, source: int, destination: int, length: int) -> Packet:
+    """The other family's header for `length` bytes; the caller supplies the payload."""
+    result = Packet(10 - packet.version, source, destination, packet.protocol, b"", length)
+    result.traffic_class, result.hop_limit = packet.traffic_class, packet.hop_limit
+    result.fragment, result.identification = packet.fragment, packet.identification & 0xFFFF
+    if packet.is_icmp:
+        result.protocol = ICMP if result.version == 4 else ICMPV6
+    if result.version == 4 and not packet.fragment:
+        result.dont_fragment = result.size > LARGEST_WITHOUT_DF
+        # RFC 6864 §4.1 frees the ID under DF, and a constant one lets the next hop merge segments.
+        result.identification = 0 if result.dont_fragment else getrandbits(16)
+    return result
+
+
+def convert(packet: Packet, source: int, destination: int) -> Packet:
+    """Anything but an ICMP error. A quoted packet may end anywhere."""
+    result = convert_header(packet, source, destination, packet.length)
+    if not packet.is_first:
+        result.payload = packet.payload
+    elif packet.is_icmp:
+        result.payload = _echo(packet, result.pseudo_header - packet.pseudo_header)
+    else:
+        result.payload = readdressed(packet, source + destination - packet.source - packet.destination)
+    return result
+
+
+def readdressed(packet: Packet, growth: int) -> bytes:
+    """The payload of a first fragment, after the sum of its addresses has grown by `growth`."""
+    if packet.protocol not in _CHECKSUM_AT:
+        return packet.payload
+    offset, header_size = _CHECKSUM_AT[packet.protocol]
+    if packet.length < header_size:
+        raise Drop(Reason.TRUNCATED)
+    if len(packet.payload) < offset + 2:
+        return packet.payload
+    old = read_word(packet.payload, offset)
+    if packet.protocol in (UDP, UDP_LITE):  # zero stands for no checksum, so a real zero goes as 0xFFFF (RFC 768)
+        return with_word(packet.payload, offset, old and (adjusted(old, growth) or 0xFFFF))
+    return with_word(packet.payload, offset, adjusted(old, growth))
+
+
+def _echo(packet: Packet, growth: int) -> bytes:
+    message = packet.payload
+    if packet.length < 8 or len(message) < 4:
+        raise Drop(Reason.TRUNCATED)
+    kind = _ECHO_TYPES[packet.version].get(message[0])
+    if kind is None:
+        raise Drop(Reason.ICMP_NOT_TRANSLATABLE)
+    value = adjusted(read_word(message, 2), growth + (kind - message[0] << 8))
+    if not (value or kind or message[1] or any(message[4:])):
+        value = 0xFFFF  # a message of nothing but zeros has no other valid checksum
+    return bytes((kind, message[1])) + value.to_bytes(2) + message[4:]

@@ -1,0 +1,30 @@
+"""Compiles the eBPF program for both byte orders: `python packaging/build_ebpf.py [OUTPUT-FOLDER]`."""
+
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+SOURCE = Path(__file__).resolve().parent.parent / "clat/datapath/ebpf"
+# libbpf reads the maps' shapes from the type information that -g adds. v2 is what every router's JIT knows.
+FLAGS = ["-O2", "-g", "-Wall", "-Werror", "-mcpu=v2", "-fno-strict-aliasing", "-fdebug-compilation-dir=."]
+
+
+def has_clang() -> bool:
+    if not shutil.which("clang"):
+        return False
+    return b"bpfel" in subprocess.run(["clang", "-print-targets"], capture_output=True, check=False).stdout
+
+
+def compile_objects(output: Path = SOURCE) -> None:
+    for target, order in ("bpfel", "little"), ("bpfeb", "big"):
+        if has_clang():
+            compiler = ["clang", "-target", target]
+        else:
+            compiler = [sys.executable, "-m", "ziglang", "cc", "-target", f"{target}-freestanding"]
+        result = output.resolve() / f"translate-{order}.o"
+        subprocess.run([*compiler, *FLAGS, "-c", "translate.c", "-o", result], cwd=SOURCE, check=True)
+
+
+if __name__ == "__main__":
+    compile_objects(*map(Path, sys.argv[1:]))
