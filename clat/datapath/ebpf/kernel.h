@@ -1,0 +1,48 @@
+/* SPDX-License-Identifier: MIT */
+/* The part of the kernel's interface that the program uses, so that it compiles without any system header. */
+
+typedef unsigned char u8;
+typedef unsigned short u16;
+typedef unsigned int u32;
+typedef unsigned long long u64;
+
+#define SECTION(name) __attribute__((section(name), used))
+#define INLINE static inline __attribute__((always_inline))
+
+/* Between host and network order, either way. */
+#if __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__
+#define net16 __builtin_bswap16
+#define net32 __builtin_bswap32
+#define net64 __builtin_bswap64
+#else
+#define net16(value) ((u16)(value))
+#define net32(value) ((u32)(value))
+#define net64(value) ((u64)(value))
+#endif
+
+/* struct __sk_buff, with the fields that we do not read left nameless. */
+struct packet {
+	u32 len, _1[3], protocol, _2[5], ifindex, _3[30], gso_segs, _4[2], gso_size;
+};
+
+enum { MAP_HASH = 1, MAP_PERCPU_ARRAY = 6, MAP_LPM_TRIE = 11, NO_PREALLOC = 1 };
+enum { TC_CONTINUE = -1, TC_DROP = 2, TO_INGRESS = 1, IN_PSEUDO_HEADER = 0x10, ZERO_IS_NONE = 0x20 };
+enum { ETHERTYPE_IPV4 = 0x0800, ETHERTYPE_IPV6 = 0x86dd };
+
+/* libbpf reads a map's shape from these types. */
+#define MAP(name, kind, Key, Value, entries, flags) \
+	struct { \
+		int (*type)[kind]; \
+		int (*key_size)[sizeof(Key)]; \
+		int (*value_size)[sizeof(Value)]; \
+		int (*max_entries)[entries]; \
+		int (*map_flags)[flags]; \
+	} name SECTION(".maps")
+
+static void *(*const map_lookup_elem)(void *map, const void *key) = (void *)1;
+static u32 (*const get_prandom_u32)(void) = (void *)7;
+static long (*const skb_store_bytes)(struct packet *, u32 at, const void *from, u32 size, u64 flags) = (void *)9;
+static long (*const l4_csum_replace)(struct packet *, u32 at, u64 from, u64 to, u64 flags) = (void *)11;
+static long (*const redirect)(u32 ifindex, u64 flags) = (void *)23;
+static long (*const skb_load_bytes)(const struct packet *, u32 at, void *to, u32 size) = (void *)26;
+static long (*const skb_change_proto)(struct packet *, u16 protocol, u64 flags) = (void *)31;

@@ -1,0 +1,94 @@
+"""The calls into libbpf.so.1 that one tc program needs."""
+
+import ctypes
+import errno
+import os
+import sys
+from ctypes import Structure, byref, c_char_p, c_int, c_size_t, c_uint32, c_uint64, c_void_p, sizeof
+from functools import cache
+from pathlib import Path
+
+_EGRESS, _REPLACE = 2, 1
+_HANDLE = FILTER_PRIORITY = 464
+
+
+class _Hook(Structure):
+    _fields_ = (("size", c_size_t), ("ifindex", c_int), ("point", c_int), ("parent", c_uint32))
+
+
+class _Filter(Structure):
+    _fields_ = (
+        ("size", c_size_t),
+        ("program_fd", c_int),
+        ("flags", c_uint32),
+        ("program_id", c_uint32),
+        ("handle", c_uint32),
+        ("priority", c_uint32),
+    )
+
+
+@cache
+def _library() -> ctypes.CDLL:
+    try:
+        library = ctypes.CDLL("libbpf.so.1", use_errno=True)
+    except OSError:
+        raise OSError(errno.ENOENT, "libbpf.so.1 is missing; install libbpf1") from None
+    for name in "bpf_object__open_file", "bpf_object__find_program_by_name":
+        getattr(library, name).restype = c_void_p
+    library.bpf_map_update_elem.argtypes = c_int, c_char_p, c_char_p, c_uint64
+    library.libbpf_set_print(None)
+    return library
+
+
+def _checked(result: int, action: str) -> int:
+    if result < 0:
+        raise OSError(-result, f"the kernel refused to {action}: {os.strerror(-result)}")
+    return result
+
+
+class BpfObject:
+    def __init__(self, path: Path, program: str) -> None:
+        self._library = library = _library()
+        self._handle = c_void_p(library.bpf_object__open_file(bytes(path), None))
+        if not self._handle:
+            raise OSError(errno.ENOENT, f"{path.name} is missing or damaged; install clat from a wheel or a package")
+        _checked(library.bpf_object__load(self._handle), "load the eBPF program")
+        found = c_void_p(library.bpf_object__find_program_by_name(self._handle, program.encode()))
+        self._program_fd = library.bpf_program__fd(found)
+        self._program_id = 0
+        self._map_fds: dict[str, int] = {}
+        self._processors = _checked(library.libbpf_num_possible_cpus(), "count the processors")
+
+    def _map(self, name: str) -> int:
+        if name not in self._map_fds:
+            self._map_fds[name] = self._library.bpf_object__find_map_fd_by_name(self._handle, name.encode())
+        return self._map_fds[name]
+
+    def update(self, name: str, key: bytes, value: bytes) -> None:
+        _checked(self._library.bpf_map_update_elem(self._map(name), key, value, 0), "store a mapping")
+
+    def delete(self, name: str, key: bytes) -> None:
+        result = self._library.bpf_map_delete_elem(self._map(name), key)
+        if result != -errno.ENOENT:
+            _checked(result, "remove a mapping")
+
+    def counter(self, name: str, index: int) -> int:
+        """One entry of a per-processor array, added up."""
+        values = (c_uint64 * self._processors)()
+        key = index.to_bytes(4, sys.byteorder)
+        _checked(self._library.bpf_map_lookup_elem(self._map(name), key, values), "read a counter")
+        return sum(values)
+
+    def attach(self, ifindex: int) -> None:
+        hook, present = (
+            _Hook(sizeof(_Hook), ifindex, _EGRESS),
+            _Filter(sizeof(_Filter), 0, 0, 0, _HANDLE, FILTER_PRIORITY),
+        )
+        if self._library.bpf_tc_query(byref(hook), byref(present)) == 0 and present.program_id == self._program_id:
+            return
+        result = self._library.bpf_tc_hook_create(byref(hook))
+        if result != -errno.EEXIST:
+            _checked(result, "add the clsact qdisc (kernel module sch_ingress)")
+        wanted = _Filter(sizeof(_Filter), self._program_fd, _REPLACE, 0, _HANDLE, FILTER_PRIORITY)
+        _checked(self._library.bpf_tc_attach(byref(hook), byref(wanted)), "attach the program (kernel module cls_bpf)")
+        self._program_id = wanted.program_id

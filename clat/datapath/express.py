@@ -1,0 +1,118 @@
+"""Plain TCP and UDP, translated in the read buffer without a copy, super-packets and unfinished checksums included.
+
+Like the eBPF program, it does exactly what xlat/ would or leaves the packet to it.
+"""
+
+from random import getrandbits
+from struct import Struct
+
+from clat.datapath.offload import NEEDS_CHECKSUM, TCP_OVER_IPV4, TCP_OVER_IPV6, VIRTIO, WITH_ECN
+from clat.xlat.checksum import MODULUS
+from clat.xlat.drops import Drop
+from clat.xlat.headers import DONT_FRAGMENT, LARGEST_WITHOUT_DF, MORE_FRAGMENTS, OFFSET_MASK, TCP, UDP
+from clat.xlat.translator import Translator
+
+FRAME_AT = 20  # frames are read to here, which leaves room for the header to grow
+PACKET_AT = FRAME_AT + VIRTIO.size
+_PAYLOAD4_AT, _PAYLOAD6_AT = PACKET_AT + 20, PACKET_AT + 40
+MAX_PAIRS = 4096
+
+_IPV4 = Struct("!BBHHHBBH8s")
+_IPV6 = Struct("!IHBB32s")
+_WORD = Struct("!H")
+_OTHER_KIND = {TCP_OVER_IPV4: TCP_OVER_IPV6, TCP_OVER_IPV6: TCP_OVER_IPV4}
+_OTHER_KIND |= {kind | WITH_ECN: other | WITH_ECN for kind, other in _OTHER_KIND.items()}
+
+
+class Express:
+    """Each method takes where the frame ends, and returns where the translated one starts, or -1."""
+
+    def __init__(self, translator: Translator, buffer: bytearray) -> None:
+        self._buffer = buffer
+        self._addresses, self._counters = translator.addresses, translator.counters
+        self._largest_with_df = translator.translation.ipv6_mtu
+        self._largest_without_df = translator.translation.split_above
+        self._ipv4_mtu = translator.translation.ipv4_mtu
+        # Both addresses -> both in the other family, the growth of their sum, and the sum of the IPv4 ones.
+        self._pairs: dict[bytes, tuple[bytes, int, int]] = {}
+
+    def to_ipv6(self, end: int) -> int:
+        buffer = self._buffer
+        first, tos, total, identification, flags, ttl, protocol, check, pair = _IPV4.unpack_from(buffer, PACKET_AT)
+        if first != 0x45 or total != end - PACKET_AT or flags & (MORE_FRAGMENTS | OFFSET_MASK) or not ttl:
+            return -1
+        if not (known := self._pairs.get(pair) or self._learn(pair)):
+            return -1
+        addresses, growth, sum4 = known
+        if (0x4500 + tos + total + identification + flags + (ttl << 8) + protocol + check + sum4) % MODULUS:
+            return -1
+        room = (self._largest_with_df if flags & DONT_FRAGMENT else self._largest_without_df) - 40
+        if not self._move_transport(protocol, _PAYLOAD4_AT, total - 20, room, growth, 20):
+            return -1
+        _IPV6.pack_into(buffer, PACKET_AT - 20, 6 << 28 | tos << 20, total - 20, protocol, ttl, addresses)
+        return FRAME_AT - 20
+
+    def to_ipv4(self, end: int) -> int:
+        buffer = self._buffer
+        first, length, protocol, hop_limit, pair = _IPV6.unpack_from(buffer, PACKET_AT)
+        if first >> 28 != 6 or length != end - _PAYLOAD6_AT or length > 0xFFFF - 20 or not hop_limit:
+            return -1
+        if not (known := self._pairs.get(pair) or self._learn(pair)):
+            return -1
+        addresses, growth, sum4 = known
+        segment = self._move_transport(protocol, _PAYLOAD6_AT, length, self._ipv4_mtu - 20, growth, -20)
+        if not segment:
+            return -1
+        flags, identification = (DONT_FRAGMENT, 0) if segment + 20 > LARGEST_WITHOUT_DF else (0, getrandbits(16))
+        tos, total = first >> 20 & 0xFF, length + 20
+        check = -(0x4500 + tos + total + identification + flags + (hop_limit << 8) + protocol + sum4) % MODULUS
+        _IPV4.pack_into(
+            buffer, PACKET_AT + 20, 0x45, tos, total, identification, flags, hop_limit, protocol, check, addresses
+        )
+        return FRAME_AT + 20
+
+    def _move_transport(self, protocol: int, at: int, length: int, room: int, growth: int, longer: int) -> int:
+        """Rewrites the checksum and the virtio header, and returns a segment's size; or touches nothing, and 0."""
+        buffer = self._buffer
+        if protocol == TCP and length >= 20:
+            check_at, header_size = at + 16, (buffer[at + 12] >> 4) * 4
+        elif protocol == UDP and length >= 8:
+            check_at, header_size = at + 6, 8
+        else:
+            return 0
+        flags, kind, _, segment_size, start, offset = VIRTIO.unpack_from(buffer, FRAME_AT)
+        segment = header_size + segment_size if segment_size else length
+        (check,) = _WORD.unpack_from(buffer, check_at)
+        if segment > room or (protocol == UDP and not check):
+            return 0
+        if flags & NEEDS_CHECKSUM:  # the field holds the pseudo-header's sum, not yet its complement
+            if PACKET_AT + start + offset != check_at:
+                return 0
+            _WORD.pack_into(buffer, check_at, (check + growth) % MODULUS or 0xFFFF)
+            start += longer
+            kind = _OTHER_KIND.get(kind, kind)
+            VIRTIO.pack_into(buffer, FRAME_AT - longer, flags, kind, start + header_size, segment_size, start, offset)
+        elif segment_size:
+            return 0
+        else:
+            _WORD.pack_into(buffer, check_at, (check - growth) % MODULUS or (0xFFFF if protocol == UDP else 0))
+            VIRTIO.pack_into(buffer, FRAME_AT - longer, 0, 0, 0, 0, 0, 0)
+        packets = -((header_size - length) // segment_size) if segment_size else 1
+        if longer > 0:
+            self._counters.to_ipv6 += packets
+        else:
+            self._counters.to_ipv4 += packets
+        return segment
+
+    def _learn(self, pair: bytes) -> tuple[bytes, int, int] | None:
+        size = len(pair) // 2
+        old = int.from_bytes(pair[:size]), int.from_bytes(pair[size:])
+        try:
+            new = self._addresses.pair_to_ipv6(*old) if size == 4 else self._addresses.pair_to_ipv4(*old)
+        except Drop:
+            return None
+        if len(self._pairs) >= MAX_PAIRS:
+            self._pairs.clear()
+        packed = b"".join(address.to_bytes(20 - size) for address in new)
+        self._pairs[pair] = packed, (sum(new) - sum(old)) % MODULUS, sum(old if size == 4 else new)
+        return self._pairs[pair]

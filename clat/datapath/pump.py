@@ -1,0 +1,52 @@
+"""Moves packets from the TUN through the Python translator and back."""
+
+import os
+import time
+
+from clat.datapath.express import FRAME_AT, PACKET_AT, Express
+from clat.datapath.offload import NO_OFFLOAD, wire_packets
+from clat.xlat.drops import Drop, Reason
+from clat.xlat.translator import Translator
+
+BATCH = 64  # packets for each wake-up, so that a flood starves nothing else
+_LINK_MULTICAST = b"\xff\x02"
+
+
+class Pump:
+    def __init__(self, fd: int, translator: Translator) -> None:
+        self._fd = fd
+        self._translator = translator
+        self._buffer = bytearray(PACKET_AT + 40 + 0xFFFF)
+        self._express = Express(translator, self._buffer)
+
+    def drain(self) -> None:
+        """Raises OSError if the device is gone."""
+        fd, buffer, view = self._fd, self._buffer, memoryview(self._buffer)
+        to_ipv6, to_ipv4, into = self._express.to_ipv6, self._express.to_ipv4, [view[FRAME_AT:]]
+        for _ in range(BATCH):
+            try:
+                end = FRAME_AT + os.readv(fd, into)
+            except BlockingIOError:
+                return
+            start = to_ipv6(end) if buffer[PACKET_AT] < 0x60 else to_ipv4(end)
+            if start >= 0:
+                self._write(view[start:end])
+            else:
+                self._translate_in_full(bytes(view[FRAME_AT:end]))
+
+    def _translate_in_full(self, frame: bytes) -> None:
+        now = time.monotonic()
+        try:
+            for packet in wire_packets(frame):
+                if packet[0] >> 4 == 6 and packet[24:26] == _LINK_MULTICAST:
+                    continue  # the kernel's own chatter on any link; nobody's traffic
+                for result in self._translator.translate(packet, now):
+                    self._write(NO_OFFLOAD + result)
+        except Drop as drop:
+            self._translator.counters.dropped[drop.reason] += 1
+
+    def _write(self, frame: bytes | memoryview) -> None:
+        try:
+            os.write(self._fd, frame)
+        except OSError:
+            self._translator.counters.dropped[Reason.DEVICE_REFUSED] += 1
