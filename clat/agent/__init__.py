@@ -1,0 +1,1 @@
+"""The event loop: socket drivers, the reconciler and what they report."""

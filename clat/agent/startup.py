@@ -1,0 +1,39 @@
+"""What happens before the event loop runs. A start that is refused has changed nothing."""
+
+from clat.config.schema import Config
+from clat.errors import ClatError, UsageError
+from clat.linux.netlink import Netlink
+from clat.linux.programs import find_program
+from clat.model.kernel import Kernel
+
+
+def look_at_kernel() -> Kernel:
+    netlink = Netlink()
+    try:
+        return netlink.dump()
+    finally:
+        netlink.close()
+
+
+def refuse_second_agent(kernel: Kernel) -> None:
+    """A TUN has a carrier while a process holds it."""
+    for link in kernel.links.values():
+        if link.is_ours and link.carrier:
+            raise ClatError(f"an agent is already running in this network namespace, on {link.name}; stop it first")
+
+
+def check_interfaces(config: Config, kernel: Kernel) -> None:
+    for name in filter(None, (config.wan, *config.lan)):
+        if name not in kernel.links:
+            raise UsageError(f"there is no interface {name}; choose from {', '.join(kernel.links)}")
+
+
+def check_host(config: Config, kernel: Kernel) -> None:
+    if not find_program("nft"):
+        raise ClatError("the program nft is missing; install nftables")
+    refuse_second_agent(kernel)
+    for link in kernel.links.values():
+        if link.name == config.device and not link.is_ours:
+            raise UsageError(f"{link.name} is another program's device; stop that program, or set `device`")
+        if link.name != config.device and link.is_ours:
+            raise UsageError(f"an earlier agent left the device {link.name}; run `clat cleanup` first")

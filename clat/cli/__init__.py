@@ -1,0 +1,68 @@
+"""The command line. Each command is a module with `add_arguments` and `run`, imported only when it is called."""
+
+import argparse
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from typing import NoReturn
+
+from clat import __version__
+from clat.errors import ClatError, UsageError, one_line
+
+COMMANDS = {
+    "run": "run the agent in the foreground",
+    "status": "show the running agent's state",
+    "cleanup": "remove what a killed agent left in the kernel",
+    "check": "validate the configuration",
+    "map": "show what addresses translate to",
+    "lab": "a test network in namespaces, with a demo and a benchmark",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}; see `{self.prog} --help`")
+
+
+class _OneLine(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        prefix = "" if record.levelno < logging.WARNING else f"{record.levelname.lower()}: "
+        cause = f" ({record.exc_info[1]!r})" if record.exc_info else ""
+        return one_line(prefix + record.getMessage() + cause)
+
+
+def build_parser(wanted: Sequence[str]) -> argparse.ArgumentParser:
+    parser = _Parser(prog="clat", description="IPv4 for every device on an IPv6-only line (464XLAT).")
+    parser.add_argument("--version", action="version", version=f"clat {__version__}")
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+        if name in wanted:
+            module = import_module(f"clat.cli.{name}")
+            module.add_arguments(command)
+            command.set_defaults(run=module.run)
+    return parser
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    words = sys.argv[1:] if words is None else words
+    handler = logging.StreamHandler()
+    handler.setFormatter(_OneLine())
+    logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
+    logging.getLogger("clat").setLevel(logging.INFO)
+    try:
+        arguments = build_parser(words[:1]).parse_args(words)
+        status: int = arguments.run(arguments)
+        sys.stdout.flush()
+        return status
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or the flush at exit fails again
+        return 1
+    except Exception as error:
+        expected = isinstance(error, ClatError | OSError)
+        print("clat:", one_line(error if expected else f"internal error, please report it: {error!r}"), file=sys.stderr)
+        return error.exit_status if isinstance(error, ClatError) else 1

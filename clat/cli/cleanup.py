@@ -1,0 +1,37 @@
+import asyncio
+import os
+from argparse import ArgumentParser, Namespace
+from contextlib import suppress
+
+from clat.agent import startup
+from clat.agent.reconciler import Reconciler
+from clat.cli.options import add_runtime_flag
+from clat.control.client import SOCKET_NAME
+from clat.linux.privileges import require_network_admin
+from clat.store.files import Directory
+from clat.store.journal import open_journal
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_runtime_flag(parser)
+
+
+def run(arguments: Namespace) -> int:
+    require_network_admin("cleanup")
+    startup.refuse_second_agent(startup.look_at_kernel())
+    existed = os.path.isdir(arguments.runtime_dir)
+    runtime = Directory(arguments.runtime_dir)
+    runtime.lock()
+    asyncio.run(_clean(Reconciler(open_journal(runtime))))
+    runtime.remove(SOCKET_NAME)
+    if not existed:
+        with suppress(OSError):
+            os.rmdir(runtime.path)
+    return 0
+
+
+async def _clean(reconciler: Reconciler) -> None:
+    try:
+        await reconciler.remove_everything()
+    finally:
+        await reconciler.close()

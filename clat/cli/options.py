@@ -1,0 +1,31 @@
+"""Flags that several commands share."""
+
+from argparse import ArgumentParser, Namespace
+
+from clat.config.load import DEFAULT_PATH
+from clat.config.source import ConfigSource
+
+_OVERRIDES = "wan", "lan", "pref64", "clat_prefix", "datapath"
+
+
+def add_config_flags(parser: ArgumentParser) -> None:
+    parser.add_argument("--config", metavar="FILE", help=f"the configuration (default: {DEFAULT_PATH} if it exists)")
+    parser.add_argument("--wan", metavar="IF", help="the IPv6 uplink")
+    parser.add_argument("--lan", metavar="IF", action="append", help="a LAN interface; repeat it for more")
+    parser.add_argument("--pref64", metavar="PREFIX", help="the provider's NAT64 prefix, auto or none")
+    parser.add_argument("--clat-prefix", metavar="PREFIX", help="the IPv6 prefix that the LAN is translated into")
+    parser.add_argument("--datapath", metavar="PATH", help="auto, ebpf or python")
+
+
+def config_source(arguments: Namespace) -> ConfigSource:
+    flags = {key: value for key in _OVERRIDES if (value := getattr(arguments, key)) is not None}
+    return ConfigSource(arguments.config, flags)
+
+
+def add_runtime_flag(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--runtime-dir",
+        metavar="DIR",
+        default="/run/clat",
+        help="the agent's socket and journal (default: %(default)s)",
+    )

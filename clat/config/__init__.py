@@ -1,0 +1,1 @@
+"""TOML and flags to a frozen Config, or an error that names the cure."""

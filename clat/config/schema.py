@@ -1,0 +1,36 @@
+"""Every key, with its reader and its default. docs/configuration.md explains them."""
+
+from dataclasses import dataclass
+from ipaddress import IPv4Network, IPv6Network
+from typing import Annotated
+
+from clat.config import values
+from clat.config.mappings import read_mappings
+from clat.config.tables import Fault
+from clat.config.values import list_of, one_of, word_or
+from clat.xlat.addresses import Rule
+
+
+@dataclass(frozen=True)
+class Config:
+    role: Annotated[str, one_of("clat", "siit")] = "clat"
+    wan: Annotated[str | None, values.interface] = None
+    lan: Annotated[tuple[str, ...], list_of(values.interface)] = ()
+    device: Annotated[str, values.interface] = "clat"
+    datapath: Annotated[str, one_of("auto", "ebpf", "python")] = "auto"
+    pref64: Annotated[IPv6Network | str, word_or(("auto", "none"), values.translation_prefix)] = "auto"
+    clat_prefix: Annotated[IPv6Network | None, values.translation_prefix] = None
+    exclude: Annotated[tuple[IPv4Network, ...], list_of(values.ipv4_network)] = ()
+    eam: Annotated[tuple[Rule, ...], read_mappings] = ()
+
+    @property
+    def fixed_pref64(self) -> IPv6Network | None:
+        return self.pref64 if isinstance(self.pref64, IPv6Network) else None
+
+    def __post_init__(self) -> None:
+        if self.wan in self.lan:
+            raise Fault(("lan",), f"{self.wan} is the uplink too; name another interface")
+        if self.device in (self.wan, *self.lan):
+            raise Fault(("device",), f"{self.device} is the name of the translator's own TUN; choose another")
+        if self.clat_prefix and self.fixed_pref64 and self.clat_prefix.overlaps(self.fixed_pref64):
+            raise Fault(("clat_prefix",), "overlaps pref64; take it from the prefix that is routed to this gateway")

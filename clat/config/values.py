@@ -1,0 +1,115 @@
+"""Readers of single values. Each raises a ValueError whose text completes `KEY: VALUE ...`."""
+
+import re
+from collections.abc import Callable
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
+from typing import TypeVar
+
+from clat.xlat.addresses import is_illegal_ipv4, is_illegal_ipv6, prefix_fault
+
+T = TypeVar("T")
+Reader = Callable[[object], T]
+
+MAX_LIST = 1024
+SAFE_INTERFACE = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.@+-]{0,14}")
+
+
+def text(value: object) -> str:
+    if not isinstance(value, str):
+        raise ValueError("is not text; put it in quotes")
+    if not value.strip() or not value.strip().isprintable():
+        raise ValueError("is empty or holds control characters; give a value or leave the key out")
+    return value.strip()
+
+
+def boolean(value: object) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError("is not a switch; write true or false, without quotes")
+    return value
+
+
+def integer(low: int, high: int) -> Reader[int]:
+    def read(value: object) -> int:
+        if isinstance(value, bool) or not isinstance(value, int) or not low <= value <= high:
+            raise ValueError(f"is not a whole number from {low} to {high}; write one, without quotes")
+        return value
+
+    return read
+
+
+def one_of(*words: str) -> Reader[str]:
+    def read(value: object) -> str:
+        if not isinstance(value, str) or value.strip().lower() not in words:
+            raise ValueError(f"is not known; choose from {', '.join(words)}")
+        return value.strip().lower()
+
+    return read
+
+
+def word_or(words: tuple[str, ...], read_other: Reader[T]) -> Reader[T | str]:
+    def read(value: object) -> T | str:
+        is_word = isinstance(value, str) and value.strip().lower() in words
+        return text(value).lower() if is_word else read_other(value)
+
+    return read
+
+
+def list_of(read_item: Reader[T]) -> Reader[tuple[T, ...]]:
+    def read(value: object) -> tuple[T, ...]:
+        items = value if isinstance(value, list) else [value]
+        if len(items) > MAX_LIST:
+            raise ValueError(f"is too long; list at most {MAX_LIST} entries")
+        return tuple(dict.fromkeys(map(read_item, items)))
+
+    return read
+
+
+def interface(value: object) -> str:
+    if not SAFE_INTERFACE.fullmatch(name := text(value)) or name in ("all", "default"):
+        raise ValueError("is not an interface name; take one from `ip link` (up to 15 letters, digits and _.@+-)")
+    return name
+
+
+def prefix_bits(value: object, version: int) -> tuple[int, int]:
+    """A prefix as its first address and its length. Without a length it is one address (RFC 7757 §3.2)."""
+    family, bits = (IPv4Address, 32) if version == 4 else (IPv6Address, 128)
+    written, slash, length_text = (part.strip() for part in text(value).partition("/"))
+    try:
+        address, length = int(family(written)), int(length_text) if slash else bits
+        if "%" in written or not 0 <= length <= bits or (slash and not length_text.isdecimal()):
+            raise ValueError
+    except ValueError:
+        example = "192.0.2.0/24" if version == 4 else "2001:db8:64::/96"
+        raise ValueError(f"is not an IPv{version} address or prefix; write it like {example}") from None
+    if stray := address & (1 << bits - length) - 1:
+        raise ValueError(f"has bits set past its length; write {family(address - stray)}/{length}")
+    return address, length
+
+
+def ipv4_network(value: object) -> IPv4Network:
+    return IPv4Network(prefix_bits(value, 4))
+
+
+def ipv6_network(value: object) -> IPv6Network:
+    return IPv6Network(prefix_bits(value, 6))
+
+
+def ipv4_address(value: object) -> IPv4Address:
+    address, length = prefix_bits(value, 4)
+    if length != 32 or is_illegal_ipv4(address):
+        raise ValueError("is not one unicast address; write it like 192.0.2.1")
+    return IPv4Address(address)
+
+
+def ipv6_address(value: object) -> IPv6Address:
+    address, length = prefix_bits(value, 6)
+    if length != 128 or is_illegal_ipv6(address) or IPv6Address(address).is_link_local:
+        raise ValueError("is not one routable address; write it like 2001:db8::464")
+    return IPv6Address(address)
+
+
+def translation_prefix(value: object) -> IPv6Network:
+    prefix = ipv6_network(value)
+    if fault := prefix_fault(prefix):
+        raise ValueError(fault)
+    return prefix

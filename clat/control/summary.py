@@ -1,0 +1,37 @@
+"""The status in words."""
+
+from collections.abc import Iterator
+
+from clat.control.client import Message
+
+
+def _with_reason(text: str, reason: str | None) -> str:
+    return f"{text}: {reason}" if reason else text
+
+
+def _lifetime(entry: Message) -> str:
+    seconds = entry["expires_in"]
+    if seconds is None:
+        return ""
+    return f", {seconds} s left" if seconds < 120 else f", {seconds // 3600} h {seconds // 60 % 60} min left"
+
+
+def summary_rows(status: Message) -> Iterator[tuple[str, str]]:
+    yield "State", _with_reason(status["state"], status["reason"])
+    if status["wan"]:
+        yield "Uplink", status["wan"] + (f", IPv4 MTU {status['ipv4_mtu']}" if status["ipv4_mtu"] else "")
+    for delegation in status["delegated"]:
+        yield "Delegation", delegation["prefix"] + _lifetime(delegation)
+    if pref64 := status["pref64"]:
+        yield "NAT64", f"{pref64['prefix']} from {pref64['source']}{_lifetime(pref64)}"
+    if status["mode"]:
+        own = status["clat_prefix"] or status["clat_address"]
+        yield "Mode", _with_reason(f"{status['mode']}, as {own}", status.get("mode_reason"))
+    yield "Data path", _with_reason(status["datapath"], status["datapath_reason"])
+    packets = status["packets"]
+    fast, slow = packets["ebpf"], packets["python"]
+    total = sum(fast.values()) + sum(slow.values())
+    share = f" ({sum(fast.values()) / total:.1%} in the kernel)" if total else ""
+    yield "Packets", f"{fast['4to6'] + slow['4to6']:,} to IPv6, {fast['6to4'] + slow['6to4']:,} to IPv4{share}"
+    if packets["dropped"]:
+        yield "Dropped", ", ".join(f"{count:,} {reason}" for reason, count in packets["dropped"].items())

@@ -1,0 +1,1 @@
+"""The kernel's interfaces: netlink, nftables, sysctl and capabilities."""

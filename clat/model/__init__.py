@@ -1,0 +1,1 @@
+"""What is known (Facts) and what is wanted (Plan): plain frozen values."""

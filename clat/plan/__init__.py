@@ -1,0 +1,1 @@
+"""One planner a role: Config and Facts in, Plan out."""

@@ -1,0 +1,1 @@
+"""What outlives the process: the journal until the next boot, the stored state beyond it."""

@@ -1,0 +1,93 @@
+"""Versioned JSON documents, replaced atomically, in a directory that is held open."""
+
+import fcntl
+import json
+import logging
+import os
+from contextlib import suppress
+from typing import Generic, TypeVar
+
+from clat.errors import ClatError
+from clat.store.codec import decode, encode
+
+T = TypeVar("T")
+MAX_BYTES = 1_000_000
+log = logging.getLogger(__name__)
+
+
+class Directory:
+    def __init__(self, path: str) -> None:
+        self.path = path
+        try:
+            os.makedirs(path, 0o755, exist_ok=True)
+            self.fd = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+        except OSError as error:
+            raise ClatError(f"cannot use the directory {path} ({error.strerror}); name another") from None
+
+    def lock(self) -> None:
+        """Held until the process ends, however it ends."""
+        try:
+            fcntl.flock(self.fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise ClatError(f"an agent is already running with {self.path}; stop it first") from None
+
+    def read(self, name: str) -> bytes:
+        with open(os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=self.fd), "rb") as file:
+            return file.read(MAX_BYTES) or b""
+
+    def write(self, name: str, data: bytes) -> None:
+        draft = f"{name}.new"
+        self.remove(draft)
+        try:
+            with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o644, dir_fd=self.fd), "wb") as file:
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())
+            self.rename(draft, name)
+            os.fsync(self.fd)
+        finally:
+            self.remove(draft)
+
+    def rename(self, old: str, new: str) -> None:
+        os.replace(old, new, src_dir_fd=self.fd, dst_dir_fd=self.fd)
+
+    def remove(self, name: str) -> None:
+        with suppress(OSError):
+            os.unlink(name, dir_fd=self.fd)
+
+
+class Document(Generic[T]):
+    """Holds a dataclass. A bad disk costs a warning, never the line: the value lives on in memory."""
+
+    def __init__(self, directory: Directory, name: str, shape: type[T], version: int) -> None:
+        self._directory, self._name, self._version = directory, name, version
+        self._path = os.path.join(directory.path, name)
+        self._unsaved = False
+        self.existed = False
+        self.value = shape()
+        try:
+            stored = json.loads(directory.read(name))
+            if stored["format"] != version:
+                raise ValueError(f"format {stored['format']!r:.20} is not {version}")
+            self.value, self.existed = decode(shape, stored), True
+        except FileNotFoundError:
+            pass
+        except (OSError, ValueError, TypeError, KeyError, OverflowError, RecursionError) as error:
+            log.warning("%s is damaged or from a later release (%s); set aside as %s.damaged", self._path, error, name)
+            with suppress(OSError):
+                directory.rename(name, f"{name}.damaged")
+
+    def save(self, value: T) -> None:
+        if value == self.value and not self._unsaved:
+            return
+        self.value = value
+        try:
+            self._directory.write(self._name, json.dumps({"format": self._version} | encode(value), indent=1).encode())
+            self._unsaved = False
+        except OSError as error:
+            if not self._unsaved:
+                log.warning("cannot write %s (%s); going on without it", self._path, error.strerror)
+            self._unsaved = True
+
+    def remove(self) -> None:
+        self._directory.remove(self._name)

@@ -1,0 +1,16 @@
+"""What the next start needs after a crash: written before the change that it records."""
+
+from dataclasses import dataclass, field
+
+from clat.model.kernel import Address
+from clat.store.files import Directory, Document
+
+
+@dataclass(frozen=True)
+class Journal:
+    sysctls: dict[str, dict[str, int]] = field(default_factory=dict)  # for each one that we set, how to undo it
+    addresses: tuple[Address, ...] = ()
+
+
+def open_journal(runtime: Directory) -> Document[Journal]:
+    return Document(runtime, "journal.json", Journal, version=1)
