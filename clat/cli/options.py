@@ -1,5 +1,6 @@
 """Flags that several commands share."""
 
+import os
 from argparse import ArgumentParser, Namespace
 
 from clat.config.load import DEFAULT_PATH
@@ -26,6 +27,6 @@ def add_runtime_flag(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--runtime-dir",
         metavar="DIR",
-        default="/run/clat",
+        default=os.environ.get("CLAT_RUNTIME_DIR", "/run/clat"),
         help="the agent's socket and journal (default: %(default)s)",
     )

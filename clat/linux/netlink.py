@@ -40,6 +40,8 @@ def explained(action: str, harmless: tuple[int, ...] = ()) -> Iterator[None]:
 class Netlink:
     def __init__(self) -> None:
         self._socket = IPRoute()
+        if hasattr(self._socket, "asyncore"):  # pyroute2 0.9 reads this in nlm_request, but its IPRoute never sets it
+            self._socket.status["nlm_generator"] = False
 
     def close(self) -> None:
         self._socket.close()

@@ -1,0 +1,89 @@
+import os
+import signal
+import sys
+from argparse import REMAINDER, ArgumentParser, Namespace
+from collections.abc import Callable
+from contextlib import ExitStack
+
+from clat.errors import ClatError, UsageError
+from clat.lab.bench.run import run_benchmark
+from clat.lab.home import DRAWING, INTERFACES, PREFIXES, SERVER, static_home
+from clat.lab.network import Lab
+from clat.lab.scenarios import DEFAULT, SCENARIOS
+from clat.linux.privileges import require_network_admin
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    actions = parser.add_subparsers(metavar="ACTION", required=True)
+
+    def action(name: str, summary: str, function: Callable[[Namespace], None]) -> ArgumentParser:
+        added = actions.add_parser(name, help=summary, description=summary)
+        added.set_defaults(action=function)
+        return added
+
+    demo = action("demo", "build a network, show it working, and remove it", _demo)
+    demo.add_argument("--scenario", choices=SCENARIOS, default=DEFAULT, help="what to show (default: %(default)s)")
+    up = action("up", "build the home network and leave it running", _up)
+    enter = action("exec", "run a command on a host of a lab that is up", _exec)
+    down = action("down", "remove a lab", _down)
+    for each in up, enter, down:
+        each.add_argument("--name", default="lab", help="tells labs apart (default: %(default)s)")
+    enter.add_argument("host", metavar="HOST", help="lan, gateway, provider or internet")
+    enter.add_argument("words", metavar="CMD", nargs=REMAINDER)
+    bench = action("bench", "measure the translator beside its rivals", _bench)
+    bench.add_argument("--rounds", type=int, choices=range(1, 100), metavar="N", default=3, help="turns for each")
+    bench.add_argument("--seconds", type=int, choices=range(1, 61), metavar="N", default=1, help="length of a turn")
+
+
+def run(arguments: Namespace) -> int:
+    require_network_admin("lab")
+    for number in signal.SIGINT, signal.SIGTERM, signal.SIGHUP:
+        signal.signal(number, signal.default_int_handler)
+    arguments.action(arguments)
+    return 0
+
+
+def _demo(arguments: Namespace) -> None:
+    with Lab() as lab:
+        SCENARIOS[arguments.scenario](lab)
+    print("\nIt all worked, and the lab is gone again.")
+
+
+def _up(arguments: Namespace) -> None:
+    with ExitStack() as unless_it_works:
+        lab = unless_it_works.enter_context(Lab(arguments.name))
+        agent = static_home(lab).start_agent(*INTERFACES, *PREFIXES)
+        agent.wait_for("up")
+        unless_it_works.pop_all()
+    name = "" if lab.name == "lab" else f" --name {lab.name}"
+    print(DRAWING)
+    print(f"Try:   clat lab exec{name} lan ping {SERVER}")
+    print(f"       clat lab exec{name} gateway clat status")
+    print(f"Logs:  {lab.folder}/*/*.log")
+    print(f"End:   clat lab down{name}")
+
+
+def _exec(arguments: Namespace) -> None:
+    lab = Lab(arguments.name)
+    if not lab.exists:
+        raise ClatError(f"the lab {lab.name} is not up; start it with `clat lab up`")
+    hosts = lab.hosts()
+    words = arguments.words[1:] if arguments.words[:1] == ["--"] else arguments.words
+    if arguments.host not in hosts or not words:
+        raise UsageError(f"name a host ({', '.join(hosts)}) and a command")
+    host = hosts[arguments.host]
+    command = host.as_user(*words)
+    # `clat` inside the lab is this very clat, and finds the host's agent.
+    path = f"{os.path.dirname(os.path.abspath(sys.argv[0]))}:{os.environ.get('PATH', os.defpath)}"
+    os.execve(command[0], command, os.environ | {"PATH": path, "CLAT_RUNTIME_DIR": str(host.folder / "run")})
+
+
+def _down(arguments: Namespace) -> None:
+    lab = Lab(arguments.name)
+    if lab.exists:
+        lab.down()
+
+
+def _bench(arguments: Namespace) -> None:
+    with Lab() as lab:
+        run_benchmark(lab, arguments.rounds, arguments.seconds)

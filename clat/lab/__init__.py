@@ -1,0 +1,1 @@
+"""Test networks in namespaces, with peers that others wrote. The lab drives `clat` as a user does."""

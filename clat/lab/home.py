@@ -1,0 +1,85 @@
+"""The home network, which the demo, the benchmark and most tests use."""
+
+from clat.lab import peers
+from clat.lab.agent import LabAgent
+from clat.lab.network import Lab, require
+
+DRAWING = """\
+  +-------+  IPv4   +---------+  IPv6 only  +----------+  IPv4   +----------+
+  |  lan  |---------| gateway |-------------| provider |---------| internet |
+  +-------+         +---------+             +----------+         +----------+
+  192.168.1.2          clat                 NAT64 (tayga)        198.51.100.10
+                2001:db8:aa00::/56        2001:db8:64::/96       2001:db8:5::10
+"""
+LAN_HOST, GATEWAY, SERVER, SERVER6 = "192.168.1.2", "192.168.1.1", "198.51.100.10", "2001:db8:5::10"
+PROVIDER6, GATEWAY6 = "2001:db8:1::1", "2001:db8:1::2"
+PREF64, DELEGATION, CLAT_PREFIX = "2001:db8:64::/96", "2001:db8:aa00::/56", "2001:db8:aa00:ff::/96"
+INTERFACES = "--wan", "wan", "--lan", "lan"
+PREFIXES = "--pref64", PREF64, "--clat-prefix", CLAT_PREFIX
+_GATEWAY_MAC, _GATEWAY_LINK_LOCAL = "02:00:00:00:00:02", "fe80::ff:fe00:2"
+
+
+class Home:
+    """The cables and the far side. The gateway has nothing on its uplink until something configures it."""
+
+    def __init__(self, lab: Lab) -> None:
+        require("nft", "tayga", "ping")
+        self.lab = lab
+        self.lan, self.gateway = lab.add_host("lan"), lab.add_host("gateway", dad=True)
+        self.provider, self.internet = lab.add_host("provider"), lab.add_host("internet")
+        self.provider.forward()
+        for limit in "ipv4/icmp_ratelimit", "ipv6/icmp/ratelimit":  # a traceroute should not have to wait
+            self.provider.sysctl(limit, 0)
+            self.internet.sysctl(limit, 0)
+        lab.connect(self.lan, "eth0", self.gateway, "lan")
+        lab.connect(self.provider, "core", self.internet, "eth0")
+        self.gateway.ip(f"address add {GATEWAY}/24 dev lan")
+        self.lan.ip(f"address add {LAN_HOST}/24 dev eth0", f"route add default via {GATEWAY}")
+        self.provider.ip("address add 198.51.100.1/24 dev core", "address add 2001:db8:5::1/64 dev core")
+        self.internet.ip(
+            *(f"address add {SERVER}/24 dev eth0", "route add default via 198.51.100.1"),
+            *(f"address add {SERVER6}/64 dev eth0", "route add default via 2001:db8:5::1"),
+        )
+        self.plug_uplink()
+        peers.start_server(self.internet)
+
+    def plug_uplink(self) -> None:
+        self.lab.connect(self.gateway, "wan", self.provider, "line", f"address {_GATEWAY_MAC}")
+        self.provider.ip(f"address add {PROVIDER6}/64 dev line", "address add fe80::1/64 dev line")
+        self.route_to_gateway(DELEGATION)
+
+    def route_to_gateway(self, prefix: str) -> None:
+        self.provider.ip(f"route replace {prefix} via {_GATEWAY_LINK_LOCAL} dev line")
+
+    def configure_uplink_by_hand(self) -> None:
+        self.gateway.ip(
+            *(f"address replace {GATEWAY6}/64 dev wan nodad", f"address del {_GATEWAY_LINK_LOCAL}/64 dev wan"),
+            *(f"address add {_GATEWAY_LINK_LOCAL}/64 dev wan nodad", f"route replace default via {PROVIDER6}"),
+        )
+
+    def start_nat64(self, prefix: str = PREF64) -> None:
+        """tayga gives each IPv6 source an address of its pool, and the kernel masquerades the pool."""
+        settings = f"prefix {prefix}\nipv4-addr 100.64.0.1\nipv6-addr 2001:db8:6::1\ndynamic-pool 100.64.0.0/20"
+        self.nat64 = peers.start_tayga(self.provider, "nat64", settings)
+        self.provider.ip(f"route replace {prefix} dev nat64", "route replace 100.64.0.0/20 dev nat64")
+        self.provider.nft("""table ip nat64 {
+            chain out { type nat hook postrouting priority srcnat; oifname core masquerade; }
+        }""")
+
+    def set_offloads(self, enabled: bool) -> None:
+        """Only with offloads off does the kernel make and verify checksums on veth."""
+        features = [word for name in ("tx", "rx", "tso", "gso") for word in (name, "on" if enabled else "off")]
+        ends = (self.lan, "eth0"), (self.gateway, "lan"), (self.gateway, "wan"), (self.provider, "line")
+        for host, interface in (*ends, (self.provider, "core"), (self.internet, "eth0")):
+            host.run("ethtool", "-K", interface, *features)
+
+    def start_agent(self, *flags: str, config: str = "") -> LabAgent:
+        return LabAgent(self.gateway, *flags, config=config)
+
+
+def static_home(lab: Lab) -> Home:
+    """A line that announces nothing: the agent must be told its prefixes."""
+    home = Home(lab)
+    home.start_nat64()
+    home.configure_uplink_by_hand()
+    return home

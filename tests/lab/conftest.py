@@ -1,0 +1,26 @@
+"""These tests need root. See clat/lab/home.py for a drawing of the network."""
+
+import pytest
+
+from clat.lab.home import static_home
+from clat.lab.network import Lab
+
+
+@pytest.fixture
+def lab():
+    with Lab() as lab:
+        yield lab
+        logs = "".join(path.read_text() for path in lab.folder.glob("*/clat.log"))
+    print(logs)
+    assert "Traceback" not in logs
+    assert "internal error" not in logs
+
+
+@pytest.fixture
+def home(lab):
+    return static_home(lab)
+
+
+@pytest.fixture(params=["ebpf", "python"])
+def datapath(request):
+    return request.param

@@ -1,0 +1,53 @@
+import re
+import socket
+from contextlib import suppress
+
+from clat.lab.home import INTERFACES, PREFIXES, SERVER
+from clat.lab.network import wait_for
+from clat.lab.traffic import open_socket, ping
+
+
+def wait_for_ipv4(host, target=SERVER):
+    wait_for(lambda: ping(host, target, timeout=0.3), f"IPv4 on {host.name}")
+
+
+def start(home, datapath="ebpf", config=""):
+    """An agent with both prefixes given, once it carries traffic."""
+    agent = home.start_agent(*INTERFACES, *PREFIXES, "--datapath", datapath, config=config)
+    agent.wait_for("up")
+    wait_for_ipv4(home.lan)
+    return agent
+
+
+def kernel_state(host):
+    """All that an agent may change."""
+    wait_for(lambda: not host.run("ip", "address", "show", "tentative"), "duplicate address detection")
+    sysctls = host.run("grep", "-rs", "", "/proc/sys/net/ipv4", "/proc/sys/net/ipv6", check=False)
+    listings = [
+        host.run("ip", "-br", "address"),
+        host.run("nft", "list", "ruleset"),
+        host.run("ip", "neigh", "show", "proxy"),
+    ]
+    listings += [host.run("ip", family, "route", "show", "table", "all") for family in ("-4", "-6")]
+    lines = "".join([sysctls, *listings]).splitlines()
+    # Anycast and multicast routes and some read-only values are the kernel's own business.
+    return sorted(
+        re.sub(r" expires \d+sec", "", line)
+        for line in lines
+        if not re.search("^anycast|^multicast|fastopen_key", line)
+    )
+
+
+def arrives(sender, address, receiver, port=5000, source=None, family=socket.AF_INET6):
+    """Whether an unsolicited datagram reaches a socket on `receiver`."""
+    with receiver.socket(family, socket.SOCK_DGRAM) as listener, open_socket(sender, address, socket.SOCK_DGRAM) as out:
+        listener.bind(("", port))
+        listener.settimeout(0.15)
+        if source:
+            out.setsockopt(socket.SOL_IP, 15, 1)  # IP_FREEBIND
+            out.bind((source, 0))
+        for _ in range(4):
+            with suppress(TimeoutError):
+                out.sendto(b"knock", (address, port))
+                return listener.recv(9) == b"knock"
+    return False

@@ -1,0 +1,45 @@
+import random
+
+import pytest
+
+from clat.lab.home import SERVER
+from clat.lab.traffic import fetch, ping, tcp_echo, udp_echoes
+from clat.lab.wiretap import Wiretap, describe
+from tests.lab.support import arrives, start
+
+
+def test_lan_and_gateway_have_ping_tcp_and_udp(home, datapath):
+    agent = start(home, datapath)
+    uplink = Wiretap(home.gateway, "wan")
+    for host in home.lan, home.gateway:
+        assert ping(host, SERVER)
+        assert fetch(host, SERVER).startswith("Hello")
+        assert udp_echoes(host, SERVER)
+    assert describe(uplink.first(6)).startswith("IPv6 2001:db8:aa00:ff::c0a8:102 > 2001:db8:64::c633:640a")
+    assert {packet[0] >> 4 for packet in uplink.packets()} == {6}
+    assert agent.status()["datapath"] == datapath
+
+
+@pytest.mark.parametrize("offloads", [True, False])
+def test_fifty_megabytes_go_up_and_come_down(home, datapath, offloads):
+    home.set_offloads(offloads)
+    agent = start(home, datapath)
+    data = random.Random(1).randbytes(50_000_000)
+    assert tcp_echo(home.lan, SERVER, data) == data
+    packets = agent.status()["packets"]
+    for direction in "4to6", "6to4":
+        assert packets[datapath][direction] > 30_000
+        assert packets[datapath][direction] > 0.99 * (packets["ebpf"][direction] + packets["python"][direction])
+
+
+def test_unsolicited_packets_stay_out(home, datapath):
+    start(home, datapath)
+    stranger = "2001:db8:64::198.51.100.10"
+    targets = [("192.168.1.2", home.lan), ("192.168.1.1", home.gateway), ("192.0.0.1", home.gateway)]
+
+    def reached():
+        return [arrives(home.provider, f"2001:db8:aa00:ff::{ipv4}", host, source=stranger) for ipv4, host in targets]
+
+    assert reached() == [False] * 3
+    home.gateway.nft("flush table inet clat")  # shows that the filter is what stopped them
+    assert reached() == [True] * 3
