@@ -33,6 +33,7 @@ class Agent:
         for number in signal.SIGTERM, signal.SIGINT:
             asyncio.get_running_loop().add_signal_handler(number, self._stop)
         events.watch(events.ROUTING, self._changed.set)
+        self._engine.observer.on_change = self._changed.set
         control = ControlServer(self._runtime, {"status": self._status})
         await control.start()
         try:
@@ -53,9 +54,9 @@ class Agent:
     async def _reconcile(self) -> float | None:
         try:
             kernel = await self._reconciler.secure_device(self._engine)
-            plan = plan_gateway(self._config, Facts(0, kernel))
+            plan = plan_gateway(self._config, Facts(0, kernel, self._engine.observer.path_mtu))
             await self._reconciler.apply(plan, kernel, self._engine)
-            delay = None
+            delay = 2.0  # the IPv6 MTU can change without an event
         except FatalError:
             raise
         except (ClatError, OSError) as error:

@@ -4,13 +4,13 @@ import asyncio
 import errno
 from collections.abc import Callable
 
+from clat.agent.observer import LiveObserver
 from clat.config.schema import Config
 from clat.control.client import Message
 from clat.datapath.ebpf import FastPath
 from clat.datapath.pump import Pump
 from clat.datapath.tun import Tun
 from clat.errors import FatalError
-from clat.xlat.drops import Counters
 from clat.xlat.translation import Translation
 from clat.xlat.translator import Translator
 
@@ -26,7 +26,7 @@ class Engine:
             except OSError as error:
                 self._fall_back(error)
         self.tun = Tun(config.device)
-        self.counters = Counters()
+        self.observer = LiveObserver()
         self._translation: Translation | None = None
         self.on_device_lost: Callable[[], None] = lambda: None
 
@@ -62,7 +62,7 @@ class Engine:
     def _build(self, translation: Translation) -> Pump:
         if self.fast_path:
             self.fast_path.load(translation)
-        return Pump(self.tun.fd, Translator(translation, self.counters))
+        return Pump(self.tun.fd, Translator(translation, self.observer))
 
     def _drain(self, pump: Pump) -> None:
         try:
@@ -74,8 +74,10 @@ class Engine:
 
     def packets(self) -> Message:
         fast = self.fast_path.counts() if self.fast_path else (0, 0)
+        counters = self.observer.counters
         return {
             "ebpf": {"4to6": fast[0], "6to4": fast[1]},
-            "python": {"4to6": self.counters.to_ipv6, "6to4": self.counters.to_ipv4},
-            "dropped": dict(sorted(self.counters.dropped.items())),
+            "python": {"4to6": counters.to_ipv6, "6to4": counters.to_ipv4},
+            "dropped": dict(sorted(counters.dropped.items())),
+            "icmp_errors": {"sent": counters.errors_sent, "suppressed": counters.errors_suppressed},
         }

@@ -17,6 +17,7 @@ COMMANDS = {
     "cleanup": "remove what a killed agent left in the kernel",
     "check": "validate the configuration",
     "map": "show what addresses translate to",
+    "translate": "run a capture through the translator",
     "lab": "a test network in namespaces, with a demo and a benchmark",
 }
 

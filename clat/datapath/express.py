@@ -29,9 +29,10 @@ class Express:
 
     def __init__(self, translator: Translator, buffer: bytearray) -> None:
         self._buffer = buffer
-        self._addresses, self._counters = translator.addresses, translator.counters
+        self._addresses, self._counters = translator.addresses, translator.observer.counters
         self._largest_with_df = translator.translation.ipv6_mtu
-        self._largest_without_df = translator.translation.split_above
+        self._largest_without_df = translator.translation.largest_plain_without_df
+        self._class_kept, self._class_set = translator.translation.traffic_class_bits
         self._ipv4_mtu = translator.translation.ipv4_mtu
         # Both addresses -> both in the other family, the growth of their sum, and the sum of the IPv4 ones.
         self._pairs: dict[bytes, tuple[bytes, int, int]] = {}
@@ -49,6 +50,7 @@ class Express:
         room = (self._largest_with_df if flags & DONT_FRAGMENT else self._largest_without_df) - 40
         if not self._move_transport(protocol, _PAYLOAD4_AT, total - 20, room, growth, 20):
             return -1
+        tos = tos & self._class_kept | self._class_set
         _IPV6.pack_into(buffer, PACKET_AT - 20, 6 << 28 | tos << 20, total - 20, protocol, ttl, addresses)
         return FRAME_AT - 20
 
@@ -64,7 +66,7 @@ class Express:
         if not segment:
             return -1
         flags, identification = (DONT_FRAGMENT, 0) if segment + 20 > LARGEST_WITHOUT_DF else (0, getrandbits(16))
-        tos, total = first >> 20 & 0xFF, length + 20
+        tos, total = first >> 20 & self._class_kept | self._class_set, length + 20
         check = -(0x4500 + tos + total + identification + flags + (hop_limit << 8) + protocol + sum4) % MODULUS
         _IPV4.pack_into(
             buffer, PACKET_AT + 20, 0x45, tos, total, identification, flags, hop_limit, protocol, check, addresses
@@ -110,6 +112,8 @@ class Express:
         try:
             new = self._addresses.pair_to_ipv6(*old) if size == 4 else self._addresses.pair_to_ipv4(*old)
         except Drop:
+            return None
+        if size == 16 and self._addresses.is_hairpin(old[1]):
             return None
         if len(self._pairs) >= MAX_PAIRS:
             self._pairs.clear()

@@ -43,10 +43,10 @@ class Pump:
                 for result in self._translator.translate(packet, now):
                     self._write(NO_OFFLOAD + result)
         except Drop as drop:
-            self._translator.counters.dropped[drop.reason] += 1
+            self._translator.observer.dropped(drop.reason, None)
 
     def _write(self, frame: bytes | memoryview) -> None:
         try:
             os.write(self._fd, frame)
         except OSError:
-            self._translator.counters.dropped[Reason.DEVICE_REFUSED] += 1
+            self._translator.observer.dropped(Reason.DEVICE_REFUSED, None)

@@ -9,3 +9,4 @@ from clat.model.kernel import Kernel
 class Facts:
     now: float
     kernel: Kernel
+    path_mtu: int | None = None  # what a recent Packet Too Big said

@@ -10,6 +10,7 @@ from clat.xlat.translation import Translation
 @dataclass(frozen=True)
 class Firewall:
     device: str
+    untracked: tuple[IPv6Network, ...] = ()  # translated addresses whose IPv6 pass avoids connection tracking
 
 
 @dataclass(frozen=True)

@@ -18,31 +18,36 @@ def convert_header(packet: Packet, source: int, destination: int, length: int) -
     result.fragment, result.identification = packet.fragment, packet.identification & 0xFFFF
     if packet.is_icmp:
         result.protocol = ICMP if result.version == 4 else ICMPV6
-    if result.version == 4 and not packet.fragment:
-        result.dont_fragment = result.size > LARGEST_WITHOUT_DF
-        # RFC 6864 §4.1 frees the ID under DF, and a constant one lets the next hop merge segments.
-        result.identification = 0 if result.dont_fragment else getrandbits(16)
     return result
 
 
-def convert(packet: Packet, source: int, destination: int) -> Packet:
+def settle_flags(packet: Packet) -> Packet:
+    """DF and the identification of a new IPv4 packet, once its size is known."""
+    if packet.version == 4 and not packet.fragment:
+        packet.dont_fragment = packet.size > LARGEST_WITHOUT_DF
+        # RFC 6864 §4.1 frees the ID under DF, and a constant one lets the next hop merge segments.
+        packet.identification = 0 if packet.dont_fragment else getrandbits(16)
+    return packet
+
+
+def convert(packet: Packet, source: int, destination: int, quoted: bool = False) -> Packet:
     """Anything but an ICMP error. A quoted packet may end anywhere."""
-    result = convert_header(packet, source, destination, packet.length)
+    result = settle_flags(convert_header(packet, source, destination, packet.length))
     if not packet.is_first:
         result.payload = packet.payload
     elif packet.is_icmp:
         result.payload = _echo(packet, result.pseudo_header - packet.pseudo_header)
     else:
-        result.payload = readdressed(packet, source + destination - packet.source - packet.destination)
+        result.payload = readdressed(packet, source + destination - packet.source - packet.destination, quoted)
     return result
 
 
-def readdressed(packet: Packet, growth: int) -> bytes:
+def readdressed(packet: Packet, growth: int, quoted: bool = False) -> bytes:
     """The payload of a first fragment, after the sum of its addresses has grown by `growth`."""
     if packet.protocol not in _CHECKSUM_AT:
         return packet.payload
     offset, header_size = _CHECKSUM_AT[packet.protocol]
-    if packet.length < header_size:
+    if packet.length < header_size and not quoted:
         raise Drop(Reason.TRUNCATED)
     if len(packet.payload) < offset + 2:
         return packet.payload

@@ -15,19 +15,29 @@ class Reason(StrEnum):
     SOURCE_NOT_MAPPED = "source-not-mapped"
     DESTINATION_NOT_MAPPED = "destination-not-mapped"
     DESTINATION_EXCLUDED = "destination-excluded"
+    HOP_LIMIT_EXCEEDED = "hop-limit-exceeded"
+    SOURCE_ROUTE = "source-route"
+    TOO_BIG = "too-big"
     PROTOCOL_NOT_TRANSLATABLE = "protocol-not-translatable"
+    HEADER_BEHIND_FRAGMENT = "header-behind-fragment"
+    ZERO_CHECKSUM = "zero-checksum"
     ICMP_NOT_TRANSLATABLE = "icmp-not-translatable"
+    ICMP_FRAGMENTED = "icmp-fragmented"
+    QUOTE_NOT_TRANSLATABLE = "quote-not-translatable"
+    REASSEMBLY_FAILED = "reassembly-failed"
     DEVICE_REFUSED = "device-refused"
 
 
 class Drop(Exception):
     def __init__(self, reason: Reason, value: int = 0) -> None:
         self.reason = reason
-        self.value = value  # the MTU or pointer for the ICMP error that answers this drop
+        self.value = value  # for the ICMP error that answers this drop: a pointer, or the MTU as IPv6 counts it
 
 
 @dataclass(slots=True)
 class Counters:
     to_ipv6: int = 0
     to_ipv4: int = 0
+    errors_sent: int = 0
+    errors_suppressed: int = 0
     dropped: Counter[str] = field(default_factory=Counter)

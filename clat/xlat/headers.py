@@ -1,10 +1,11 @@
 """IPv4 and IPv6 headers, read into one form and written from it."""
 
 from dataclasses import dataclass
+from ipaddress import IPv4Address, IPv6Address
 from struct import Struct
 from typing import NamedTuple
 
-from clat.xlat.checksum import checksum, with_word
+from clat.xlat.checksum import checksum, read_word, with_word
 from clat.xlat.drops import Drop, Reason
 
 HOP_BY_HOP, ICMP, IGMP, TCP, UDP, DCCP, ROUTING, FRAGMENT = 0, 1, 2, 6, 17, 33, 43, 44
@@ -64,6 +65,18 @@ class Packet:
     def pseudo_header(self) -> int:
         """What the transport's checksum covers besides the payload."""
         return 0 if self.protocol == ICMP else self.source + self.destination + self.length + self.protocol
+
+    def __str__(self) -> str:
+        family = IPv4Address if self.version == 4 else IPv6Address
+        text = f"{family(self.source)} > {family(self.destination)}, protocol {self.protocol}"
+        if self.protocol in (TCP, UDP) and self.is_first and len(self.payload) >= 4:
+            text += f", ports {read_word(self.payload, 0)} > {read_word(self.payload, 2)}"
+        return text
+
+
+def stated_size(data: bytes) -> int:
+    """Where a packet ends by its header; a link may pad it."""
+    return read_word(data, 2) if data[0] >> 4 == 4 else 40 + read_word(data, 4)
 
 
 def parse(data: bytes) -> Packet:

@@ -6,9 +6,11 @@ from typing import Generic, TypeVar
 
 from clat.xlat.addresses import Rule, embedding, is_illegal_ipv4, is_illegal_ipv6
 from clat.xlat.drops import Drop, Reason
+from clat.xlat.headers import Packet
 from clat.xlat.translation import Translation
 
 T = TypeVar("T")
+Pair = tuple[int, int]  # a source and a destination
 
 
 class PrefixTable(Generic[T]):
@@ -39,48 +41,98 @@ class AddressMap:
         self.explicit6 = PrefixTable(128, ((rule.ipv6, rule.length6, rule) for rule in rules if rule.maps_ipv6))
         self.pref64 = embedding(translation.pref64, "pref64") if translation.pref64 else None
         self._excluded = network_table(translation.excluded)
+        self._outside_pref64 = network_table(translation.outside_pref64)
         self._own_hosts_only = translation.own_hosts_only
 
+    def _embedding_for(self, address: int) -> Rule | None:
+        return None if self._outside_pref64.find(address) else self.pref64
+
     def rule_for_ipv4(self, address: int) -> Rule | None:
-        return self.explicit4.find(address) or self.pref64
+        return self.explicit4.find(address) or self._embedding_for(address)
 
     def rule_for_ipv6(self, address: int) -> Rule | None:
         if rule := self.explicit6.find(address):
             return rule
-        rule = self.pref64
-        return rule if rule and (address ^ rule.ipv6) >> 128 - rule.length6 == 0 else None
+        if (rule := self.pref64) and (address ^ rule.ipv6) >> 128 - rule.length6 == 0:
+            return self._embedding_for(rule.to_ipv4(address))
+        return None
 
     def is_excluded(self, address: int) -> bool:
         return self._excluded.find(address) is not None and not self.explicit4.find(address)
 
-    def pair_to_ipv6(self, source: int, destination: int) -> tuple[int, int]:
+    def is_hairpin(self, address: int) -> bool:
+        """Whether an IPv6 address names, through pref64, a host that is on the IPv6 side (RFC 7757 §4.2.2)."""
+        rule = self.rule_for_ipv6(address)
+        return bool(rule and rule is self.pref64 and self.explicit4.find(rule.to_ipv4(address)))
+
+    def pair(self, packet: Packet) -> Pair:
         """Maps the addresses of an ordinary packet, or raises the reason why not."""
+        return (self.pair_to_ipv6 if packet.version == 4 else self.pair_to_ipv4)(packet.source, packet.destination)
+
+    def pair_to_ipv6(self, source: int, destination: int, hairpin: bool = False) -> Pair:
         if is_illegal_ipv4(source):
             raise Drop(Reason.ILLEGAL_SOURCE)
         if is_illegal_ipv4(destination):
             raise Drop(Reason.ILLEGAL_DESTINATION)
-        source_rule, destination_rule = self.rule_for_ipv4(source), self.rule_for_ipv4(destination)
-        if not source_rule or (self._own_hosts_only and source_rule is self.pref64):
+        if not (rule := self._near_rule(source, hairpin)):
             raise Drop(Reason.SOURCE_NOT_MAPPED)
-        if self.is_excluded(destination):
-            raise Drop(Reason.DESTINATION_EXCLUDED)
-        if not destination_rule:
-            raise Drop(Reason.DESTINATION_NOT_MAPPED)
-        return source_rule.to_ipv6(source), destination_rule.to_ipv6(destination)
+        return rule.to_ipv6(source), self._destination_to_ipv6(destination)
 
-    def pair_to_ipv4(self, source: int, destination: int) -> tuple[int, int]:
+    def pair_to_ipv4(self, source: int, destination: int) -> Pair:
         if is_illegal_ipv6(source):
             raise Drop(Reason.ILLEGAL_SOURCE)
-        if is_illegal_ipv6(destination):
-            raise Drop(Reason.ILLEGAL_DESTINATION)
-        source_rule, destination_rule = self.rule_for_ipv6(source), self.rule_for_ipv6(destination)
-        if not destination_rule or (self._own_hosts_only and destination_rule is self.pref64):
-            raise Drop(Reason.DESTINATION_NOT_MAPPED)
-        if not source_rule:
+        destination = self._destination_to_ipv4(destination)
+        if not (rule := self.rule_for_ipv6(source)):
             raise Drop(Reason.SOURCE_NOT_MAPPED)
-        source, destination = source_rule.to_ipv4(source), destination_rule.to_ipv4(destination)
-        if is_illegal_ipv4(source):
+        if is_illegal_ipv4(source := rule.to_ipv4(source)):
             raise Drop(Reason.ILLEGAL_SOURCE)
-        if is_illegal_ipv4(destination):
-            raise Drop(Reason.ILLEGAL_DESTINATION)
         return source, destination
+
+    def error_to_ipv6(self, error: Packet, quoted: Packet, hairpin: bool) -> tuple[Pair, Pair]:
+        """The outer and the quoted addresses. An illegal source passes, as it may help someone (RFC 7915 §4.1)."""
+        if is_illegal_ipv4(error.destination):
+            raise Drop(Reason.ILLEGAL_DESTINATION)
+        destination = self._destination_to_ipv6(error.destination)
+        sender, target = self.rule_for_ipv4(quoted.source), self._near_rule(quoted.destination, hairpin)
+        if not sender or not target:
+            raise Drop(Reason.QUOTE_NOT_TRANSLATABLE)
+        inner = sender.to_ipv6(quoted.source), target.to_ipv6(quoted.destination)
+        # A router with no IPv6 form speaks in the name of the host behind it.
+        rule = None if error.source == quoted.destination else self._near_rule(error.source, hairpin=False)
+        return (rule.to_ipv6(error.source) if rule else inner[1], destination), inner
+
+    def error_to_ipv4(self, error: Packet, quoted: Packet, icmp_source: int) -> tuple[Pair, Pair]:
+        """The outer and the quoted addresses. A router with no IPv4 form speaks as `icmp_source` (RFC 6791)."""
+        if is_illegal_ipv6(error.source):
+            raise Drop(Reason.ILLEGAL_SOURCE)
+        destination = self._destination_to_ipv4(error.destination)
+        sender, target = self.rule_for_ipv6(quoted.source), self.rule_for_ipv6(quoted.destination)
+        if not sender or not target:
+            raise Drop(Reason.QUOTE_NOT_TRANSLATABLE)
+        rule = self.rule_for_ipv6(error.source)
+        source = rule.to_ipv4(error.source) if rule else icmp_source
+        inner = sender.to_ipv4(quoted.source), target.to_ipv4(quoted.destination)
+        return (icmp_source if is_illegal_ipv4(source) else source, destination), inner
+
+    def _near_rule(self, address: int, hairpin: bool) -> Rule | None:
+        """For a host that is, or in a hairpin seems to be, on the IPv4 side (RFC 7757 §4.2.1)."""
+        if hairpin:
+            return self._embedding_for(address)
+        return self.explicit4.find(address) if self._own_hosts_only else self.rule_for_ipv4(address)
+
+    def _destination_to_ipv6(self, address: int) -> int:
+        if self.is_excluded(address):
+            raise Drop(Reason.DESTINATION_EXCLUDED)
+        if not (rule := self.rule_for_ipv4(address)):
+            raise Drop(Reason.DESTINATION_NOT_MAPPED)
+        return rule.to_ipv6(address)
+
+    def _destination_to_ipv4(self, address: int) -> int:
+        if is_illegal_ipv6(address):
+            raise Drop(Reason.ILLEGAL_DESTINATION)
+        rule = self.rule_for_ipv6(address)
+        if not rule or (self._own_hosts_only and rule is self.pref64 and not self.is_hairpin(address)):
+            raise Drop(Reason.DESTINATION_NOT_MAPPED)
+        if is_illegal_ipv4(result := rule.to_ipv4(address)):
+            raise Drop(Reason.ILLEGAL_DESTINATION)
+        return result

@@ -1,31 +1,157 @@
-"""The reference translator."""
+"""The reference translator: what becomes of one packet."""
 
+from clat.xlat import icmp, own_errors, zero_checksum
 from clat.xlat.convert import convert
 from clat.xlat.drops import Counters, Drop, Reason
-from clat.xlat.headers import TCP, UDP, build, parse
+from clat.xlat.fragments import MAX_PAYLOAD, Reassembly, split
+from clat.xlat.headers import (
+    AH,
+    FRAGMENT,
+    ICMP,
+    ICMPV6,
+    IGMP,
+    SKIPPED_HEADERS,
+    UDP,
+    Fragment,
+    Packet,
+    build,
+    parse,
+    stated_size,
+)
 from clat.xlat.mapping import AddressMap
-from clat.xlat.translation import Translation
+from clat.xlat.relayed_errors import convert_error, read_quote
+from clat.xlat.translation import MIN_IPV6_MTU, Translation
+
+# Numbers that the other family would read as its own control traffic, unchecked by us.
+_FOREIGN = {4: (IGMP, ICMPV6, FRAGMENT, *SKIPPED_HEADERS), 6: (IGMP, ICMP)}
+_EXTENSION_HEADERS = (*SKIPPED_HEADERS, FRAGMENT, AH, 135, 139, 140)  # RFC 7045 §4, without ESP
+
+
+class Observer:
+    """Hears what the translator notices, and counts it."""
+
+    def __init__(self) -> None:
+        self.counters = Counters()
+
+    def dropped(self, reason: Reason, packet: Packet | None) -> None:
+        self.counters.dropped[reason] += 1
+
+    def path_narrowed(self, mtu: int) -> None:
+        """An IPv6 router has said that one of our packets was too big."""
+
+
+def check_protocol(packet: Packet) -> None:
+    if packet.route_left_at:
+        raise Drop(Reason.SOURCE_ROUTE, packet.route_left_at)
+    if packet.protocol in _FOREIGN[packet.version]:
+        raise Drop(Reason.PROTOCOL_NOT_TRANSLATABLE)
+    if packet.fragment:
+        if packet.version == 6 and packet.protocol in _EXTENSION_HEADERS:
+            raise Drop(Reason.HEADER_BEHIND_FRAGMENT)
+        if packet.fragment.offset + packet.length > MAX_PAYLOAD:
+            raise Drop(Reason.MALFORMED)
 
 
 class Translator:
-    def __init__(self, translation: Translation, counters: Counters) -> None:
-        self.translation = translation
+    def __init__(self, translation: Translation, observer: Observer) -> None:
+        self.translation, self.observer = translation, observer
         self.addresses = AddressMap(translation)
-        self.counters = counters
+        self.reassembly = Reassembly(lambda piece: observer.dropped(Reason.REASSEMBLY_FAILED, piece))
+        self._error_limit = own_errors.RateLimit(translation.errors_per_second)
 
     def translate(self, data: bytes, now: float) -> list[bytes]:
-        """What to send for one packet."""
+        """What to send for one packet: its translation, an ICMP error, or nothing."""
+        packet = None
         try:
             packet = parse(data)
-            if packet.fragment or not (packet.is_icmp or packet.protocol in (TCP, UDP)):
-                raise Drop(Reason.PROTOCOL_NOT_TRANSLATABLE)
-            pair = self.addresses.pair_to_ipv6 if packet.version == 4 else self.addresses.pair_to_ipv4
-            result = build(convert(packet, *pair(packet.source, packet.destination)))
+            results = [build(result) for result in self._forward(packet, now)]
         except Drop as drop:
-            self.counters.dropped[drop.reason] += 1
-            return []
+            self.observer.dropped(drop.reason, packet)
+            return self._answer(drop, packet, data, now) if packet else []
         if packet.version == 4:
-            self.counters.to_ipv6 += 1
+            self.observer.counters.to_ipv6 += 1
         else:
-            self.counters.to_ipv4 += 1
-        return [result]
+            self.observer.counters.to_ipv4 += 1
+        return results
+
+    def _forward(self, packet: Packet, now: float) -> list[Packet]:
+        if not icmp.is_error(packet):  # a packet with no place to go must cost no room in the table
+            self.addresses.pair(packet)
+        if packet.hop_limit <= self.translation.spends_hop:
+            raise Drop(Reason.HOP_LIMIT_EXCEEDED)
+        check_protocol(packet)
+        results = [result for ready in self._completed(packet, now) for result in self._cross(ready)]
+        for result in results:
+            result.hop_limit -= self.translation.spends_hop
+            if self.translation.dscp is not None:
+                result.traffic_class = self.translation.dscp << 2 | result.traffic_class & 3
+        return results
+
+    def _completed(self, packet: Packet, now: float) -> list[Packet]:
+        """Two checksums need the whole datagram: ICMP's covers its length, and a missing one of UDP all of it."""
+        settings = self.translation
+        if packet.is_icmp and not packet.is_whole:
+            if not settings.reassembles:
+                raise Drop(Reason.ICMP_FRAGMENTED)
+            datagram, whole = self.reassembly.add(packet, now)
+            datagram.withheld.append(packet)
+            return [whole] if whole else []
+        if packet.version == 4 and packet.protocol == UDP:
+            if packet.fragment and settings.reassembles and settings.computes_checksums:
+                return zero_checksum.release(packet, self.reassembly, now)
+            if zero_checksum.lacks_checksum(packet):
+                if packet.fragment or not settings.computes_checksums:
+                    raise Drop(Reason.ZERO_CHECKSUM)
+                return [zero_checksum.with_checksum(packet, packet)]
+        return [packet]
+
+    def _cross(self, packet: Packet) -> list[Packet]:
+        if icmp.is_error(packet):
+            return [self._relay_error(packet)]
+        result = convert(packet, *self.addresses.pair(packet))
+        if packet.version == 4:
+            return self._fit_ipv6(result, packet.dont_fragment)
+        if self.addresses.is_hairpin(packet.destination):
+            addresses = self.addresses.pair_to_ipv6(result.source, result.destination, hairpin=True)
+            return self._fit_ipv6(convert(result, *addresses), result.dont_fragment)
+        if result.dont_fragment and result.size > self.translation.ipv4_mtu:
+            raise Drop(Reason.TOO_BIG, max(MIN_IPV6_MTU, self.translation.ipv4_mtu + 20))
+        return split(result, self.translation.ipv4_mtu)
+
+    def _fit_ipv6(self, packet: Packet, dont_fragment: bool) -> list[Packet]:
+        """RFC 7915 §4.1"""
+        settings = self.translation
+        if dont_fragment:
+            if 40 + packet.length > settings.ipv6_mtu:
+                raise Drop(Reason.TOO_BIG, settings.ipv6_mtu)
+            return split(packet, settings.ipv6_mtu)  # only a fragment can still be too big, by its Fragment Header
+        if settings.fragment_header and not packet.fragment:
+            packet.fragment = Fragment(0, False)
+        return split(packet, settings.split_above)
+
+    def _relay_error(self, packet: Packet, hairpin: bool = False) -> Packet:
+        settings, (error, quoted) = self.translation, read_quote(packet)
+        if packet.version == 4:
+            pairs = self.addresses.error_to_ipv6(packet, quoted, hairpin)
+            return convert_error(packet, error, quoted, pairs, settings, icmp.LARGEST_ERROR[6])
+        pairs = self.addresses.error_to_ipv4(packet, quoted, int(settings.icmp_source))
+        if self.addresses.is_hairpin(quoted.source):
+            return self._relay_error(convert_error(packet, error, quoted, pairs, settings, 0xFFFF), hairpin=True)
+        result = convert_error(packet, error, quoted, pairs, settings, min(icmp.LARGEST_ERROR[4], settings.ipv4_mtu))
+        if error.kind.type == icmp.TOO_BIG6:
+            self.observer.path_narrowed(max(MIN_IPV6_MTU, error.kind.value))
+        return result
+
+    def _answer(self, drop: Drop, packet: Packet, data: bytes, now: float) -> list[bytes]:
+        if not (kind := own_errors.kind_for(drop, packet)):
+            return []
+        if not self._error_limit.allows(now):
+            self.observer.counters.errors_suppressed += 1
+            return []
+        self.observer.counters.errors_sent += 1
+        source = int(self.translation.icmp_source)
+        if packet.version == 6:  # a CLAT owns no address in the provider's prefix, so it speaks as the host behind it
+            rule = None if self.translation.own_hosts_only else self.addresses.rule_for_ipv4(source)
+            source = rule.to_ipv6(source) if rule else packet.destination
+        quote = data[: stated_size(data)]
+        return [build(own_errors.error_packet(kind, packet.version, source, packet.source, quote))]

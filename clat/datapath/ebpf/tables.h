@@ -17,7 +17,10 @@ struct settings {
 	struct rule pref64;
 	struct address6 pref64_mask;
 	u32 largest_with_df, largest_without_df; /* as IPv6 packets */
-	u32 ipv4_mtu, own_hosts_only;
+	u32 ipv4_mtu;
+	u8 own_hosts_only;
+	u8 class_kept, class_set; /* bits of the traffic class */
+	u8 _padding;
 };
 
 struct key4 {

@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from struct import Struct
 
-from clat.xlat.addresses import Rule
+from clat.xlat.addresses import Rule, embedding
 from clat.xlat.mapping import AddressMap
 from clat.xlat.translation import Translation
 
 _RULE = Struct("=QQIIB??5x")
-_SETTINGS = Struct("=32sQQIIII")
+_SETTINGS = Struct("=32sQQIII?BBx")
 _LENGTH = Struct("=I")
 _FOR_PYTHON = _RULE.pack(0, 0, 0, 0, 0, False, True)
 
@@ -28,7 +28,11 @@ def _key(address: int, length: int, size: int) -> bytes:
 def contents(translation: Translation) -> dict[str, Mapping[bytes, bytes]]:
     addresses = AddressMap(translation)
     rules4, rules6 = {}, {}
-    for network in translation.excluded:
+    pref64 = translation.pref64
+    for gap in [embedding(pref64, "pref64", network) for network in translation.outside_pref64 if pref64]:
+        if not addresses.explicit6.find(gap.ipv6, gap.length6):
+            rules6[_key(gap.ipv6, gap.length6, 16)] = _FOR_PYTHON
+    for network in translation.excluded + translation.outside_pref64:
         first = int(network.network_address)
         if not addresses.explicit4.find(first, network.prefixlen):
             rules4[_key(first, network.prefixlen, 4)] = _FOR_PYTHON
@@ -42,8 +46,9 @@ def contents(translation: Translation) -> dict[str, Mapping[bytes, bytes]]:
         _value(addresses.pref64) if addresses.pref64 else _FOR_PYTHON,
         *_halves(int(translation.pref64.netmask) if translation.pref64 else 0),
         translation.ipv6_mtu,
-        translation.split_above,
+        translation.largest_plain_without_df,
         translation.ipv4_mtu,
         translation.own_hosts_only,
+        *translation.traffic_class_bits,
     )
     return {"rules4": rules4, "rules6": rules6, "settings": {bytes(4): settings}}

@@ -155,7 +155,7 @@ INLINE int to_ipv6(struct packet *skb, const struct settings *set)
 	if (from->for_python || to->for_python)
 		return FOR_PYTHON;
 
-	out.first = net32(6 << 28 | in.tos << 20);
+	out.first = net32(6 << 28 | ((in.tos & set->class_kept) | set->class_set) << 20);
 	out.length = net16(skb->len - sizeof(in));
 	out.protocol = transport.is_echo ? ICMPV6 : in.protocol;
 	out.hop_limit = in.ttl;
@@ -207,7 +207,7 @@ INLINE int to_ipv4(struct packet *skb, const struct settings *set)
 	if (by_prefix && explicit4(destination)) /* a hairpin, RFC 7757 §4.2.2 */
 		return FOR_PYTHON;
 
-	out.tos = net32(in.first) >> 20;
+	out.tos = (net32(in.first) >> 20 & set->class_kept) | set->class_set;
 	out.length = net16(total);
 	if (sizeof(out) + transport.segment > LARGEST_WITHOUT_DF)
 		out.flags = net16(DONT_FRAGMENT);

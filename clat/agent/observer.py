@@ -1,0 +1,37 @@
+"""What the running translator notices."""
+
+import logging
+import time
+from collections.abc import Callable
+
+from clat.xlat.drops import Reason
+from clat.xlat.headers import Packet
+from clat.xlat.translator import Observer
+
+PATH_MTU_LIFETIME = 600  # RFC 8201 §4
+LOG_INTERVAL = 600
+_LOGGED = Reason.ZERO_CHECKSUM, Reason.HEADER_BEHIND_FRAGMENT  # RFC 7915 §4.5, §5.1.1
+log = logging.getLogger(__name__)
+
+
+class LiveObserver(Observer):
+    def __init__(self) -> None:
+        super().__init__()
+        self.on_change: Callable[[], None] = lambda: None
+        self._path_mtu, self._path_mtu_until = 0, 0.0
+        self._quiet_until = dict.fromkeys(_LOGGED, 0.0)
+
+    @property
+    def path_mtu(self) -> int | None:
+        return self._path_mtu if time.monotonic() < self._path_mtu_until else None
+
+    def path_narrowed(self, mtu: int) -> None:
+        if mtu < (self.path_mtu or 0xFFFF):
+            self._path_mtu, self._path_mtu_until = mtu, time.monotonic() + PATH_MTU_LIFETIME
+            self.on_change()
+
+    def dropped(self, reason: Reason, packet: Packet | None) -> None:
+        super().dropped(reason, packet)
+        if reason in self._quiet_until and time.monotonic() >= self._quiet_until[reason]:
+            self._quiet_until[reason] = time.monotonic() + LOG_INTERVAL
+            log.warning("dropped a packet, %s (%s); `clat status` counts further ones", reason, packet)

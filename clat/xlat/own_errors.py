@@ -1,0 +1,59 @@
+"""The ICMP errors with which the translator answers a drop (RFC 7915 §4.4, §5.4)."""
+
+from random import getrandbits
+
+from clat.xlat import icmp
+from clat.xlat.addresses import is_illegal_ipv4, is_illegal_ipv6
+from clat.xlat.drops import Drop, Reason
+from clat.xlat.headers import Packet
+from clat.xlat.icmp import Kind
+
+_PROHIBITED = (
+    Reason.SOURCE_NOT_MAPPED,
+    Reason.DESTINATION_NOT_MAPPED,
+    Reason.DESTINATION_EXCLUDED,
+    Reason.HEADER_BEHIND_FRAGMENT,
+    Reason.ZERO_CHECKSUM,
+)
+
+
+def kind_for(drop: Drop, packet: Packet) -> Kind | None:
+    """None where the drop is silent (RFC 1812 §4.3.2.7, RFC 4443 §2.4)."""
+    is_ipv4 = packet.version == 4
+    is_illegal = is_illegal_ipv4 if is_ipv4 else is_illegal_ipv6
+    if icmp.is_error(packet) or is_illegal(packet.source) or is_illegal(packet.destination):
+        return None
+    if drop.reason == Reason.TOO_BIG and not is_ipv4:
+        return Kind(icmp.TOO_BIG6, 0, drop.value)
+    if not packet.is_first:
+        return None
+    if drop.reason == Reason.TOO_BIG:
+        return Kind(icmp.UNREACHABLE, icmp.FRAGMENTATION_NEEDED, drop.value - 20)
+    if drop.reason == Reason.HOP_LIMIT_EXCEEDED:
+        return Kind(icmp.TIME_EXCEEDED if is_ipv4 else icmp.TIME_EXCEEDED6, 0)
+    if drop.reason == Reason.SOURCE_ROUTE:
+        return Kind(icmp.UNREACHABLE, 5) if is_ipv4 else Kind(icmp.PARAMETER_PROBLEM6, 0, drop.value)
+    if drop.reason in _PROHIBITED and (is_ipv4 or not packet.is_icmp):
+        return Kind(icmp.UNREACHABLE, 13) if is_ipv4 else Kind(icmp.UNREACHABLE6, 1)
+    return None
+
+
+def error_packet(kind: Kind, version: int, source: int, destination: int, quote: bytes) -> Packet:
+    carrier = Packet(version, source, destination, 0, b"", 0, identification=getrandbits(16))
+    return icmp.write_error(icmp.Error(kind, quote), carrier, icmp.LARGEST_ERROR[version])
+
+
+class RateLimit:
+    """A token bucket that holds one second's worth."""
+
+    def __init__(self, per_second: int) -> None:
+        self._rate = per_second
+        self._tokens, self._then = float(per_second), 0.0
+
+    def allows(self, now: float) -> bool:
+        self._tokens = min(self._rate, self._tokens + max(0.0, now - self._then) * self._rate)
+        self._then = now
+        if self._tokens < 1:
+            return False
+        self._tokens -= 1
+        return True
