@@ -11,7 +11,7 @@ _PCAP_MAGIC = {0xA1B2C3D4: 1e-6, 0xA1B23C4D: 1e-9}
 _SECTION, _BYTE_ORDER = b"\x0a\x0d\x0d\x0a", 0x1A2B3C4D
 _INTERFACE_BLOCK, _OLD_PACKET_BLOCK, _SIMPLE_PACKET_BLOCK, _PACKET_BLOCK, _RESOLUTION = 1, 2, 3, 6, 9
 _RAW_IP = 101
-_RAW_LINKS = (_RAW_IP, 12, 14, 228, 229)
+_RAW_LINKS = dict.fromkeys((_RAW_IP, 12, 14, 228, 229), 0) | {0: 4, 108: 4}  # link type: where the packet starts
 # Link type: where its EtherType is, and where its payload starts. Ethernet, and Linux cooked in two versions.
 _FRAMED_LINKS = {1: (12, 14), 113: (14, 16), 276: (0, 20)}
 _IP, _VLAN = (b"\x08\x00", b"\x86\xdd"), (b"\x81\x00", b"\x88\xa8")
@@ -109,7 +109,7 @@ def _tick(order: str, options: bytes) -> float:
 
 def _ip_packet(link: int, frame: bytes) -> bytes:
     if link in _RAW_LINKS:
-        return frame
+        return frame[_RAW_LINKS[link] :]
     at, start = _FRAMED_LINKS[link]
     while frame[at : at + 2] in _VLAN:
         at, start = start + 2, start + 4

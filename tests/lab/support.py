@@ -51,3 +51,10 @@ def arrives(sender, address, receiver, port=5000, source=None, family=socket.AF_
                 out.sendto(b"knock", (address, port))
                 return listener.recv(9) == b"knock"
     return False
+
+
+def traceroute(host, target):
+    """The hops, none of them silent."""
+    hops = [line.split()[1] for line in host.run("traceroute", "-n", "-q1", "-N1", "-w3", "-m12", target).splitlines()[1:]]
+    assert "*" not in hops
+    return hops

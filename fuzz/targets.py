@@ -1,0 +1,56 @@
+"""What the fuzzer calls. Each target takes any bytes and must neither raise nor hang."""
+
+import io
+from contextlib import suppress
+from dataclasses import replace
+
+from clat.config.load import load
+from clat.datapath.capture import CaptureReader
+from clat.errors import ClatError
+from clat.plan.table import offline_translation
+from clat.xlat.checksum import checksum, with_word
+from clat.xlat.headers import parse
+from clat.xlat.translator import Observer, Translator
+
+_SIIT = offline_translation(
+    load(b'role="siit"\npref64="2001:db8::/32"\n[[eam]]\nipv4="10.0.0.0/8"\nipv6="2002::/104"', "", {})
+)
+_TRANSLATIONS = (
+    _SIIT,
+    replace(_SIIT, reassembles=True, own_hosts_only=True, spends_hop=False),
+    replace(_SIIT, reassembles=True, fragment_header=True, ipv4_mtu=68, ipv6_mtu=1280, dscp=1),
+    replace(_SIIT, computes_checksums=False),
+)
+_MAPPED6 = bytes.fromhex("2002") + bytes(13) + b"\1", bytes.fromhex("20010db80a000002") + bytes(8)
+
+
+def _repaired(data: bytes) -> bytes:
+    """A fuzzer cannot guess checksums, and would stop at them."""
+    if len(data) >= 20 and data[0] >> 4 == 4:
+        start = max(20, (data[0] & 15) * 4)
+        data = with_word(with_word(data, 2, len(data)), 10, 0)
+        data = with_word(data, 10, checksum(data[:start]))
+        if data[9] == 1 and len(data) >= start + 4:
+            return with_word(data, start + 2, checksum(with_word(data[start:], 2, 0)))
+    if len(data) >= 44 and data[0] >> 4 == 6:
+        data = with_word(data, 4, len(data) - 40)
+        if data[6] == 58:
+            pseudo_header = int.from_bytes(data[8:40]) + len(data) - 40 + 58
+            return with_word(data, 42, checksum(with_word(data[40:], 2, 0), pseudo_header))
+    return data
+
+
+def translator(data: bytes) -> None:
+    choice = data[0] if data else 0
+    engine = Translator(_TRANSLATIONS[choice & 3], Observer())
+    for now, packet in enumerate(
+        data[1:].replace(b"\xfa", _MAPPED6[0]).replace(b"\xfb", _MAPPED6[1]).split(b"\xfe\xfe")
+    ):
+        for result in engine.translate(packet if choice & 4 else _repaired(packet[:0xFFFF]), now):
+            parse(result)
+
+
+def capture(data: bytes) -> None:
+    with suppress(ClatError):
+        for record in CaptureReader(io.BytesIO(data), "input").records:
+            round(record.time)

@@ -1,0 +1,112 @@
+"""Both fast paths against the reference. Packets go through the loaded program, on a real TUN."""
+
+import os
+import select
+import socket
+from dataclasses import replace
+from ipaddress import IPv6Address
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scapy.utils import checksum
+
+from clat.datapath.ebpf import FastPath
+from clat.datapath.express import FRAME_AT, PACKET_AT, Express
+from clat.datapath.offload import NO_OFFLOAD
+from clat.datapath.tun import Tun
+from clat.xlat.mapping import AddressMap
+from clat.xlat.translator import Observer, Translator
+from tests.xlat.packets import damaged, packets
+from tests.xlat.support import Box
+
+RULES = """eam = [
+    {ipv4 = "192.0.2.0/24", ipv6 = "2001:db8:aa::/120"},
+    {ipv4 = "192.0.2.128/26", ipv6 = "2001:db8:bb::/62"},
+    {ipv4 = "192.0.2.7", ipv6 = "2001:db8:cc::7"},
+]
+"""
+CASES = [
+    ("clat", "2001:db9::/32", {}),
+    ("siit", "2001:db9:100::/40", {"ipv4_mtu": 1000}),
+    ("clat", "2001:db9:1::/48", {"fragment_header": True}),
+    ("siit", "2001:db9:1:100::/56", {"dscp": 9, "zero_udp_checksum": "drop"}),
+    ("clat", "2001:db9:1:2::/64", {"ipv6_mtu": 1280}),
+    ("siit", "64:ff9b::/96", {"non_global_in_well_known_prefix": "drop"}),
+]
+
+
+def comparable(packet):
+    """Without what is generated."""
+    if packet[0] >> 4 == 6:
+        return packet
+    assert checksum(packet[:20]) == 0
+    return packet if int.from_bytes(packet[6:8]) else packet[:4] + packet[6:10] + packet[12:]
+
+
+def generated(translation):
+    addresses = AddressMap(replace(translation, outside_pref64=()))
+    near = st.ip_addresses(network="192.0.2.0/24")
+    far = st.one_of(st.ip_addresses(network="32.0.0.0/3"), st.ip_addresses(v=4), near)
+    mapped = [
+        each.map(lambda a: str(IPv6Address(addresses.rule_for_ipv4(int(a)).to_ipv6(int(a))))) for each in (near, far)
+    ]
+    hairpins = near.map(lambda a: str(IPv6Address(addresses.pref64.to_ipv6(int(a)))))
+    return damaged(packets((near | far).map(str), far.map(str), mapped[0] | hairpins, mapped[1]))
+
+
+def holds_to_the_reference(role, prefix, options, load):
+    box = Box(role, f'pref64 = "{prefix}"\nexclude = ["33.0.0.0/8"]\n{RULES}', **options)
+    translation = replace(box.translation, spends_hop=False)
+    fast, taken = load(translation), []
+
+    @settings(max_examples=400)
+    @given(generated(translation))
+    def agree(packet):
+        if result := fast(packet):
+            taken.append(packet[0] >> 4)
+            expected = Translator(translation, Observer()).translate(packet, 0)
+            assert [comparable(result)] == list(map(comparable, expected))
+
+    agree()
+    assert min(taken.count(4), taken.count(6)) >= 5
+
+
+@pytest.mark.parametrize(("role", "prefix", "options"), CASES)
+def test_ebpf_agrees_with_python(lab, role, prefix, options):
+    host, program = lab.add_host("box"), FastPath()
+    with host.entered():
+        tun = Tun("clat")
+        program.attach(socket.if_nametoindex("clat"))
+    host.ip("link set clat addrgenmode none multicast off mtu 9000", "link set clat up")
+    wire = host.socket(socket.AF_PACKET, socket.SOCK_DGRAM)
+    wire.bind(("clat", 3))
+
+    def through_the_kernel(packet):
+        wire.sendto(packet, ("clat", 0x0800 if packet[0] >> 4 == 4 else 0x86DD))
+        if wire in select.select([wire, tun.fd], [], [], 10)[0]:
+            return wire.recv(1 << 16)
+        assert os.read(tun.fd, 1 << 16)[len(NO_OFFLOAD) :] == packet
+        return None
+
+    with wire:
+        holds_to_the_reference(role, prefix, options, lambda table: program.load(table) or through_the_kernel)
+    os.close(tun.fd)
+
+
+@pytest.mark.parametrize(("role", "prefix", "options"), CASES)
+def test_the_express_lane_agrees_with_the_full_translator(role, prefix, options):
+    def load(translation):
+        buffer = bytearray(70000)
+        express = Express(Translator(translation, Observer()), buffer)
+
+        def through(packet):
+            end = PACKET_AT + len(packet)
+            buffer[FRAME_AT:end] = NO_OFFLOAD + packet
+            start = (express.to_ipv6 if packet[0] < 0x60 else express.to_ipv4)(end)
+            assert start >= 0 or buffer[PACKET_AT:end] == packet
+            return start >= 0 and bytes(buffer[start + len(NO_OFFLOAD) : end])
+
+        return through
+
+    holds_to_the_reference(role, prefix, options, load)

@@ -1,0 +1,37 @@
+"""The manual keeps up with the code."""
+
+import re
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+
+from clat.config.schema import Config
+from clat.xlat.drops import Reason
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+
+
+def test_every_drop_reason_is_explained():
+    assert set(re.findall(r"^\| `([\w-]+)`", (ROOT / "docs/drops.md").read_text(), re.M)) == set(Reason)
+
+
+def test_every_key_is_explained():
+    def keys(shape):
+        for field in fields(shape):
+            yield from keys(field.type) if is_dataclass(field.type) else [field.name]
+
+    page = (ROOT / "docs/configuration.md").read_text()
+    assert [key for key in keys(Config) if not re.search(rf"[`\[.]{key}[`\]]", page)] == []
+
+
+def test_the_tests_that_the_manual_names_exist():
+    named = {name for page in PAGES for name in re.findall(r"`(test_\w+)`", page.read_text())}
+    defined = {name for path in ROOT.glob("tests/**/*.py") for name in re.findall(r"def (test_\w+)", path.read_text())}
+    assert named
+    assert named - defined == set()
+
+
+def test_links_lead_somewhere():
+    links = [page.parent / target for page in PAGES for target in re.findall(r"\]\(([\w./-]+)[)#]", page.read_text())]
+    assert links
+    assert [link for link in links if not link.exists()] == []
