@@ -3,11 +3,17 @@
 import io
 from contextlib import suppress
 from dataclasses import replace
+from ipaddress import IPv6Address
 
 from clat.config.load import load
 from clat.datapath.capture import CaptureReader
 from clat.errors import ClatError
+from clat.model.line import Advertised, Information, Lease
 from clat.plan.table import offline_translation
+from clat.protocols import dns64, nd, pcp
+from clat.protocols.dhcpv6 import Client, Identity
+from clat.protocols.routers import RouterListener
+from clat.protocols.wire import Malformed
 from clat.xlat.checksum import checksum, with_word
 from clat.xlat.headers import parse
 from clat.xlat.translator import Observer, Translator
@@ -54,3 +60,31 @@ def capture(data: bytes) -> None:
     with suppress(ClatError):
         for record in CaptureReader(io.BytesIO(data), "input").records:
             round(record.time)
+
+
+_ROUTER = IPv6Address("fe80::1")
+
+
+def dhcpv6(data: bytes) -> None:
+    """Messages in turn, each passed off as the answer to the client's last one."""
+    client = Client(Identity(b"\0\x03duid"), Lease(), Information())
+    client.attach(now := 0.0)
+    for message in data.split(b"\xfe\xfe"):
+        now = max(now, min(client.deadline, 1e9))
+        last = b"".join(sent.data for sent in client.poll(now))
+        with suppress(Malformed):
+            client.receive(message[:1] + last[1:14] + message[4:], _ROUTER, now)
+
+
+def advertisement(data: bytes) -> None:
+    listener = RouterListener(Advertised())
+    listener.attach(b"", 0)
+    for now, message in enumerate(data.split(b"\xfe\xfe")):
+        with suppress(Malformed):
+            listener.receive(message, _ROUTER, now)
+
+
+def discovery(data: bytes) -> None:
+    for read in pcp.parse_response, dns64.parse_answer, nd.check_solicitation:
+        with suppress(Malformed):
+            read(data)

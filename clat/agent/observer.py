@@ -1,9 +1,9 @@
 """What the running translator notices."""
 
 import logging
-import time
 from collections.abc import Callable
 
+from clat.linux.system import now
 from clat.xlat.drops import Reason
 from clat.xlat.headers import Packet
 from clat.xlat.translator import Observer
@@ -18,20 +18,20 @@ class LiveObserver(Observer):
     def __init__(self) -> None:
         super().__init__()
         self.on_change: Callable[[], None] = lambda: None
-        self._path_mtu, self._path_mtu_until = 0, 0.0
+        self._path_mtu, self.path_mtu_until = 0, 0.0
         self._quiet_until = dict.fromkeys(_LOGGED, 0.0)
 
     @property
     def path_mtu(self) -> int | None:
-        return self._path_mtu if time.monotonic() < self._path_mtu_until else None
+        return self._path_mtu if now() < self.path_mtu_until else None
 
     def path_narrowed(self, mtu: int) -> None:
         if mtu < (self.path_mtu or 0xFFFF):
-            self._path_mtu, self._path_mtu_until = mtu, time.monotonic() + PATH_MTU_LIFETIME
+            self._path_mtu, self.path_mtu_until = mtu, now() + PATH_MTU_LIFETIME
             self.on_change()
 
     def dropped(self, reason: Reason, packet: Packet | None) -> None:
         super().dropped(reason, packet)
-        if reason in self._quiet_until and time.monotonic() >= self._quiet_until[reason]:
-            self._quiet_until[reason] = time.monotonic() + LOG_INTERVAL
+        if reason in self._quiet_until and now() >= self._quiet_until[reason]:
+            self._quiet_until[reason] = now() + LOG_INTERVAL
             log.warning("dropped a packet, %s (%s); `clat status` counts further ones", reason, packet)

@@ -79,6 +79,10 @@ class Reconciler:
         await self.nftables.apply(None)
         self._journal.remove()
 
+    def first_value(self, name: str) -> int | None:
+        """A sysctl as it would be without us."""
+        return self._journal.value.sysctls.get(name, {}).get(name, sysctl.read(name))
+
     def _record(self, **changes: Any) -> None:
         self._journal.save(replace(self._journal.value, **changes))
 

@@ -5,6 +5,7 @@ from clat.errors import ClatError, UsageError
 from clat.linux.netlink import Netlink
 from clat.linux.programs import find_program
 from clat.model.kernel import Kernel
+from clat.plan.table import OWN_IPV4
 
 
 def look_at_kernel() -> Kernel:
@@ -26,6 +27,10 @@ def check_interfaces(config: Config, kernel: Kernel) -> None:
     for name in filter(None, (config.wan, *config.lan)):
         if name not in kernel.links:
             raise UsageError(f"there is no interface {name}; choose from {', '.join(kernel.links)}")
+    if (source := config.translator.icmp_source) in (OWN_IPV4, *(each.value.ip for each in kernel.addresses)):
+        raise UsageError(
+            f"icmp_source {source} is this machine's own, so the kernel would drop our errors; use another"
+        )
 
 
 def check_host(config: Config, kernel: Kernel) -> None:

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 
 from clat.errors import ClatError, UsageError
 from clat.lab.bench.run import run_benchmark
-from clat.lab.home import DRAWING, INTERFACES, PREFIXES, SERVER, static_home
+from clat.lab.home import DRAWING, INTERFACES, SERVER, full_home
 from clat.lab.network import Lab
 from clat.lab.scenarios import DEFAULT, SCENARIOS
 from clat.linux.privileges import require_network_admin
@@ -52,7 +52,7 @@ def _demo(arguments: Namespace) -> None:
 def _up(arguments: Namespace) -> None:
     with ExitStack() as unless_it_works:
         lab = unless_it_works.enter_context(Lab(arguments.name))
-        agent = static_home(lab).start_agent(*INTERFACES, *PREFIXES)
+        agent = full_home(lab).start_agent(*INTERFACES)
         agent.wait_for("up")
         unless_it_works.pop_all()
     name = "" if lab.name == "lab" else f" --name {lab.name}"

@@ -4,6 +4,7 @@ from argparse import ArgumentParser, Namespace
 from clat.agent import startup
 from clat.agent.agent import Agent
 from clat.agent.engine import Engine
+from clat.agent.memory import Memory
 from clat.cli.options import add_config_flags, add_runtime_flag, config_source
 from clat.linux.privileges import require_network_admin
 from clat.store.files import Directory
@@ -25,5 +26,6 @@ def run(arguments: Namespace) -> int:
     startup.check_host(config, kernel)
     runtime = Directory(arguments.runtime_dir)
     runtime.lock()
-    asyncio.run(Agent(config, runtime, Engine(config)).run())
+    engine = Engine(config)
+    asyncio.run(Agent(config, runtime, Memory(runtime, Directory(arguments.state_dir, optional=True)), engine).run())
     return 0

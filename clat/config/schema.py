@@ -1,30 +1,14 @@
 """Every key, with its reader and its default. docs/configuration.md explains them."""
 
 from dataclasses import dataclass
-from ipaddress import IPv4Address, IPv4Network, IPv6Network
+from ipaddress import IPv4Network, IPv6Network
 from typing import Annotated
 
-from clat.config import values
+from clat.config import sections, values
 from clat.config.mappings import read_mappings
 from clat.config.tables import Fault
-from clat.config.values import boolean, integer, list_of, one_of, word_or
+from clat.config.values import list_of, one_of, word_or
 from clat.xlat.addresses import Rule
-from clat.xlat.translation import DUMMY_ADDRESS, MIN_IPV4_MTU, MIN_IPV6_MTU
-
-_ipv6_mtu = integer(MIN_IPV6_MTU, 65535)
-
-
-@dataclass(frozen=True)
-class TranslatorSection:
-    lowest_ipv6_mtu: Annotated[int | str | None, word_or(("auto",), _ipv6_mtu)] = None
-    ipv4_mtu: Annotated[int | None, integer(MIN_IPV4_MTU, 65535)] = None
-    ipv6_mtu: Annotated[int | None, _ipv6_mtu] = None
-    icmp_source: Annotated[IPv4Address, values.ipv4_address] = DUMMY_ADDRESS
-    icmp_errors_per_second: Annotated[int, integer(0, 100_000)] = 100
-    zero_udp_checksum: Annotated[str, one_of("compute", "drop")] = "compute"
-    fragment_header: Annotated[bool, boolean] = False
-    dscp: Annotated[int | str, word_or(("copy",), integer(0, 63))] = "copy"
-    non_global_in_well_known_prefix: Annotated[str, one_of("translate", "drop")] = "translate"
 
 
 @dataclass(frozen=True)
@@ -38,7 +22,28 @@ class Config:
     clat_prefix: Annotated[IPv6Network | None, values.translation_prefix] = None
     exclude: Annotated[tuple[IPv4Network, ...], list_of(values.ipv4_network)] = ()
     eam: Annotated[tuple[Rule, ...], read_mappings] = ()
-    translator: TranslatorSection = TranslatorSection()
+    translator: sections.Translator = sections.Translator()
+    dhcpv6: sections.Dhcpv6 = sections.Dhcpv6()
+    discovery: sections.Discovery = sections.Discovery()
+    router: sections.Router = sections.Router()
+    route: sections.Route = sections.Route()
+    firewall: sections.Firewall = sections.Firewall()
+
+    def _gateway_job(self, *switches: bool | None) -> bool:
+        """The first switch that is set; else such jobs are done where there is a LAN."""
+        return next((each for each in switches if each is not None), bool(self.lan) and self.role == "clat")
+
+    @property
+    def runs_dhcpv6(self) -> bool:
+        return self._gateway_job(self.dhcpv6.enabled)
+
+    @property
+    def advertises(self) -> bool:
+        return self._gateway_job(self.router.advertise)
+
+    @property
+    def guards_native(self) -> bool:
+        return self.firewall.enabled is not False and self._gateway_job(self.firewall.native, self.firewall.enabled)
 
     @property
     def fixed_pref64(self) -> IPv6Network | None:

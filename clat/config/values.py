@@ -108,6 +108,17 @@ def ipv6_address(value: object) -> IPv6Address:
     return IPv6Address(address)
 
 
+def host_address(value: object) -> IPv4Address | IPv6Address:
+    return ipv6_address(value) if ":" in text(value) else ipv4_address(value)
+
+
+def duid(value: object) -> bytes:
+    digits = re.sub("[: -]", "", text(value))
+    if not re.fullmatch("([0-9A-Fa-f]{2}){3,130}", digits):
+        raise ValueError("is not a DUID; write its bytes like 00:03:00:01:02:00:00:00:00:01")
+    return bytes.fromhex(digits)
+
+
 def translation_prefix(value: object) -> IPv6Network:
     prefix = ipv6_network(value)
     if fault := prefix_fault(prefix):

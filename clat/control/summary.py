@@ -13,7 +13,9 @@ def _lifetime(entry: Message) -> str:
     seconds = entry["expires_in"]
     if seconds is None:
         return ""
-    return f", {seconds} s left" if seconds < 120 else f", {seconds // 3600} h {seconds // 60 % 60} min left"
+    units = (86400, "days"), (3600, "h"), (60, "min")
+    size, unit = next((each for each in units if seconds >= 2 * each[0]), (1, "s"))
+    return f", {seconds // size} {unit} left"
 
 
 def summary_rows(status: Message) -> Iterator[tuple[str, str]]:
@@ -22,6 +24,8 @@ def summary_rows(status: Message) -> Iterator[tuple[str, str]]:
         yield "Uplink", status["wan"] + (f", IPv4 MTU {status['ipv4_mtu']}" if status["ipv4_mtu"] else "")
     for delegation in status["delegated"]:
         yield "Delegation", delegation["prefix"] + _lifetime(delegation)
+    for lan in status["lan_prefixes"]:
+        yield "LAN", f"{lan['prefix']} on {lan['interface']}"
     if pref64 := status["pref64"]:
         yield "NAT64", f"{pref64['prefix']} from {pref64['source']}{_lifetime(pref64)}"
     if status["mode"]:

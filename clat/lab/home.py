@@ -3,6 +3,7 @@
 from clat.lab import peers
 from clat.lab.agent import LabAgent
 from clat.lab.network import Lab, require
+from clat.lab.provider import Services
 
 DRAWING = """\
   +-------+  IPv4   +---------+  IPv6 only  +----------+  IPv4   +----------+
@@ -16,6 +17,7 @@ PROVIDER6, GATEWAY6 = "2001:db8:1::1", "2001:db8:1::2"
 PREF64, DELEGATION, CLAT_PREFIX = "2001:db8:64::/96", "2001:db8:aa00::/56", "2001:db8:aa00:ff::/96"
 INTERFACES = "--wan", "wan", "--lan", "lan"
 PREFIXES = "--pref64", PREF64, "--clat-prefix", CLAT_PREFIX
+_PROVIDER_MAC = "02:00:00:00:00:01"
 _GATEWAY_MAC, _GATEWAY_LINK_LOCAL = "02:00:00:00:00:02", "fe80::ff:fe00:2"
 
 
@@ -25,6 +27,7 @@ class Home:
     def __init__(self, lab: Lab) -> None:
         require("nft", "tayga", "ping")
         self.lab = lab
+        self.nat64: peers.Process | None = None
         self.lan, self.gateway = lab.add_host("lan"), lab.add_host("gateway", dad=True)
         self.provider, self.internet = lab.add_host("provider"), lab.add_host("internet")
         self.provider.forward()
@@ -42,10 +45,13 @@ class Home:
         )
         self.plug_uplink()
         peers.start_server(self.internet)
+        self.services = Services(self.provider)
 
     def plug_uplink(self) -> None:
-        self.lab.connect(self.gateway, "wan", self.provider, "line", f"address {_GATEWAY_MAC}")
-        self.provider.ip(f"address add {PROVIDER6}/64 dev line", "address add fe80::1/64 dev line")
+        self.lab.connect(
+            self.gateway, "wan", self.provider, "line", (f"address {_GATEWAY_MAC}", f"address {_PROVIDER_MAC}")
+        )
+        self.provider.ip(f"address add {PROVIDER6}/64 dev line")
         self.route_to_gateway(DELEGATION)
 
     def route_to_gateway(self, prefix: str) -> None:
@@ -60,6 +66,8 @@ class Home:
     def start_nat64(self, prefix: str = PREF64) -> None:
         """tayga gives each IPv6 source an address of its pool, and the kernel masquerades the pool."""
         settings = f"prefix {prefix}\nipv4-addr 100.64.0.1\nipv6-addr 2001:db8:6::1\ndynamic-pool 100.64.0.0/20"
+        if self.nat64:
+            peers.stop(self.nat64)
         self.nat64 = peers.start_tayga(self.provider, "nat64", settings)
         self.provider.ip(f"route replace {prefix} dev nat64", "route replace 100.64.0.0/20 dev nat64")
         self.provider.nft("""table ip nat64 {
@@ -82,4 +90,20 @@ def static_home(lab: Lab) -> Home:
     home = Home(lab)
     home.start_nat64()
     home.configure_uplink_by_hand()
+    return home
+
+
+def full_home(
+    lab: Lab, announces_by: str | None = "ra", delegation: str | None = DELEGATION, lifetime: int = 7200
+) -> Home:
+    """A line as providers run it. It announces its NAT64 by "ra", by "dns", or not at all."""
+    require("radvd", "kea-dhcp6", "unbound")
+    home = Home(lab)
+    home.start_nat64()
+    home.services.resolve(PREF64 if announces_by == "dns" else None)
+    if delegation:
+        home.services.delegate(delegation, lifetime)
+    home.services.advertise()
+    if announces_by == "ra":
+        home.services.announce({PREF64: 1800})
     return home

@@ -178,9 +178,11 @@ class Lab:
         host.ip("link set lo up")
         return host
 
-    def connect(self, one: Host, its_end: str, other: Host, other_end: str, options: str = "") -> None:
+    def connect(
+        self, one: Host, its_end: str, other: Host, other_end: str, options: tuple[str, str] = ("", "")
+    ) -> None:
         one.ip(
-            f"link add {its_end} {options} type veth peer name {other_end} netns {other.namespace}",
+            f"link add {its_end} {options[0]} type veth peer name {other_end} {options[1]} netns {other.namespace}",
             f"link set {its_end} up",
         )
         other.ip(f"link set {other_end} up")

@@ -1,10 +1,11 @@
 """Starts the programs that stand for the rest of the world."""
 
+import shutil
 import sys
 from pathlib import Path
 from subprocess import Popen
 
-from clat.lab.network import Host, wait_for
+from clat.lab.network import Host, program, wait_for
 
 Process = Popen[bytes]
 
@@ -24,8 +25,18 @@ def wait_for_port(host: Host, protocol: str, port: int) -> None:
     wait_for(is_open, f"{protocol} port {port} on {host.name}; see the logs in {host.folder}")
 
 
+def start_script(host: Host, name: str, *arguments: object) -> Process:
+    return host.start(sys.executable, "-I", Path(__file__).with_name(f"{name}.py"), *arguments, log=name)
+
+
+def unconfined(host: Host, name: str) -> str:
+    """A copy of a program: AppArmor ties the original to the system's own configuration files."""
+    copy = host.folder / name
+    return str(copy) if copy.exists() else shutil.copy(program(name), str(copy))
+
+
 def start_server(host: Host) -> None:
-    host.start(sys.executable, "-I", Path(__file__).with_name("server.py"), log="server")
+    start_script(host, "server")
     wait_for_port(host, "tcp", 80)
 
 

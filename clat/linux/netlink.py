@@ -22,7 +22,8 @@ from clat.model.kernel import OUR_ALIAS, Address, Kernel, Link, Route
 
 _FAMILY = {4: AF_INET, 6: AF_INET6}
 _IFF_UP, _IFF_MULTICAST, _IFF_LOWER_UP, _ARPHRD_ETHER = 0x1, 0x1000, 0x10000, 1
-_TEMPORARY, _NO_DAD, _DAD_FAILED, _DEPRECATED, _TENTATIVE, _NO_PREFIX_ROUTE = 0x1, 0x2, 0x8, 0x20, 0x40, 0x200
+_TEMPORARY, _NO_DAD, _DAD_FAILED, _DEPRECATED, _TENTATIVE = 0x1, 0x2, 0x8, 0x20, 0x40
+_PERMANENT, _NO_PREFIX_ROUTE = 0x80, 0x200
 _UNICAST, _UNREACHABLE, _REJECTING, _CLONED, _SCOPE_LINK = 1, 7, (6, 7, 8), 0x200, 253
 _CLSACT_EGRESS = 0xFFFFFFF3
 _ALREADY_GONE = (errno.ENOENT, errno.ESRCH, errno.ENODEV, errno.EADDRNOTAVAIL)
@@ -97,7 +98,7 @@ class Netlink:
         value = address.value
         attributes: list[tuple[str, Any]] = [("IFA_LOCAL", str(value.ip)), ("IFA_ADDRESS", str(value.ip))]
         if value.version == 6:  # the prefix is ours alone, and its route is planned like any other
-            attributes.append(("IFA_FLAGS", _NO_DAD | _NO_PREFIX_ROUTE))
+            attributes.append(("IFA_FLAGS", _NO_PREFIX_ROUTE | (0 if address.needs_detection else _NO_DAD)))
         family, length = _FAMILY[value.version], value.network.prefixlen
         self._request(ifaddrmsg, kind, flags, attributes, family=family, prefixlen=length, index=index)
 
@@ -158,7 +159,9 @@ def _address(message: Any, names: dict[int, str]) -> Address | None:
     local = message.get_attr("IFA_LOCAL") or message.get_attr("IFA_ADDRESS")
     value = ip_interface(f"{local}/{message['prefixlen']}")
     return Address(
-        names[message["index"]], value, *(bool(flags & bit) for bit in (_TENTATIVE, _DEPRECATED, _TEMPORARY))
+        names[message["index"]],
+        value,
+        *(bool(flags & bit) for bit in (_TENTATIVE, _DEPRECATED, _TEMPORARY, _PERMANENT)),
     )
 
 

@@ -3,7 +3,7 @@
 from clat.errors import ClatError
 from clat.linux.programs import run_program
 from clat.linux.ruleset import render
-from clat.model.plan import Firewall
+from clat.model.firewall import Firewall
 
 TABLE = "inet clat"
 _REMOVE = f"table {TABLE}\ndelete table {TABLE}\n"  # declaring it first makes deleting it safe

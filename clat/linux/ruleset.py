@@ -1,29 +1,130 @@
-"""The planned Firewall in nft's language."""
+"""The planned Firewall in nft's language. Every value here is an address, a number or a checked interface name."""
 
-from clat.model.plan import Firewall
+from collections.abc import Iterable, Iterator
+from ipaddress import IPv4Address, IPv6Address
+
+from clat.model.firewall import Firewall, Opening
+
+_REPLIES = "ct state established,related accept"
+_DROP = "counter drop"
+# Never on the Internet (RFC 6092 REC-1 to REC-4). Documentation ranges pass, as labs use them.
+_BOGONS = "{ ::/96, ::ffff:0:0/96, 100::/64, 2001:10::/28, 3ffe::/16, fec0::/10 }"
+_LINK_ICMP = "nd-router-advert, nd-neighbor-solicit, nd-neighbor-advert, mld-listener-query"
+
+
+def _set(values: Iterable[object]) -> str:
+    return "{ " + ", ".join(map(str, values)) + " }"
+
+
+def _names(names: Iterable[str]) -> str:
+    return _set(f'"{name}"' for name in names)
+
+
+def _port(opening: Opening) -> str:
+    return f"{opening.protocol} dport {opening.port}"
 
 
 def render(table: str, firewall: Firewall) -> str:
-    device = f'"{firewall.device}"'
-    untracked = "".join(f"ip6 daddr {prefix} notrack\nip6 saddr {prefix} notrack\n" for prefix in firewall.untracked)
-    return f"""table {table} {{
-        chain untrack {{
-            type filter hook prerouting priority -450
-            {untracked}
-        }}
-        chain input {{
-            type filter hook input priority filter
-            iifname {device} ct state established,related accept
-            iifname {device} counter drop
-        }}
-        chain forward {{
-            type filter hook forward priority filter
-            oifname {device} tcp flags syn tcp option maxseg size set rt mtu
-            iifname {device} tcp flags syn tcp option maxseg size set rt mtu
-            ct state established,related accept
-            oifname {device} meta nfproto ipv6 ct state untracked accept
-            oifname {device} meta nfproto ipv6 counter drop
-            iifname {device} meta nfproto ipv4 counter drop
-        }}
-    }}
-    """
+    chains = {
+        "untrack": ("filter hook prerouting priority -450", _untrack(firewall)),
+        "arrive": ("filter hook prerouting priority raw", _arrive(firewall)),
+        "input": ("filter hook input priority filter", _input(firewall)),
+        "forward": ("filter hook forward priority filter", _forward(firewall)),
+        "translate_source": ("nat hook postrouting priority srcnat", _translate_source(firewall)),
+    }
+    lines = [f"table {table} {{"]
+    for name, (hook, generated) in chains.items():
+        if rules := list(generated):
+            lines += [f"chain {name} {{", f"type {hook}", *rules, "}"]
+    return "\n".join([*lines, "}", ""])
+
+
+def _untrack(firewall: Firewall) -> Iterator[str]:
+    """Before reassembly, which would strip a Fragment Header. The IPv4 pass still filters."""
+    if firewall.translated and not firewall.tracks_ipv6:
+        yield f'iifname "{firewall.device}" meta nfproto ipv6 notrack'
+        yield f"ip6 daddr {_set(firewall.translated)} notrack"
+
+
+def _arrive(firewall: Firewall) -> Iterator[str]:
+    if firewall.wan and firewall.guards_native:
+        yield f'iifname "{firewall.wan}" ip6 saddr {_BOGONS} ip6 saddr != :: {_DROP}'
+        if ours := firewall.translated + firewall.lan_prefixes:
+            yield f'iifname "{firewall.wan}" ip6 saddr {_set(ours)} {_DROP}'
+
+
+def _input(firewall: Firewall) -> Iterator[str]:
+    device, wan = f'iifname "{firewall.device}"', f'iifname "{firewall.wan}"'
+    if not firewall.guards_translated:
+        return
+    yield _REPLIES
+    for opening in firewall.openings:
+        if not opening.to:
+            yield f"{_port(opening)} accept"
+        elif isinstance(opening.to, IPv4Address):
+            yield f"ip daddr {opening.to} {_port(opening)} accept"
+    yield f"{device} meta nfproto ipv4 {_DROP}"  # it has come from the Internet
+    if firewall.wan and firewall.guards_native:
+        yield f"{wan} icmpv6 type {{ {_LINK_ICMP} }} accept"
+        yield f"{wan} icmpv6 type echo-request limit rate 20/second accept"
+        yield f"{wan} ip6 daddr fe80::/10 udp dport 546 accept"  # DHCPv6, whose answers come from anywhere
+        yield f"{wan} ip6 daddr ff02::1 udp dport 5350 accept"  # PCP announcements
+        yield f"{wan} meta nfproto ipv4 udp sport 67 udp dport 68 accept"  # the system's DHCPv4
+        yield f"{wan} {_DROP}"
+
+
+def _forward(firewall: Firewall) -> Iterator[str]:
+    into, out_of = f'oifname "{firewall.device}"', f'iifname "{firewall.device}"'
+    for side in into, out_of:
+        yield f"{side} tcp flags syn tcp option maxseg size set rt mtu"
+    if firewall.wan and firewall.guards_native:
+        yield from _forgeries(firewall)
+    if not firewall.guards_translated:
+        return
+    yield _REPLIES
+    if not firewall.tracks_ipv6:
+        yield f"{into} ct state untracked accept"
+    for opening in firewall.openings:
+        if isinstance(opening.to, IPv6Address):  # without a prefix it is an interface identifier, in any prefix
+            address = f"& ::ffff:ffff:ffff:ffff == {opening.to}" if int(opening.to) >> 64 == 0 else opening.to
+            yield f'oifname != "{firewall.device}" ip6 daddr {address} {_port(opening)} accept'
+            continue
+        yield f"{into} meta nfproto ipv6 {_port(opening)} accept"  # the IPv4 pass decides for which host
+        if opening.to:
+            yield f"ip daddr {opening.to} {_port(opening)} accept"
+    yield f"{into} meta nfproto ipv6 {_DROP}"
+    yield f"{out_of} meta nfproto ipv4 {_DROP}"
+    if firewall.wan:
+        wan = f'iifname "{firewall.wan}"'
+        yield f"{wan} {into} {_DROP}"
+        if firewall.guards_native and firewall.passes_ipsec:  # RFC 6092 REC-21, REC-22, REC-24
+            yield f"{wan} meta nfproto ipv6 meta l4proto {{ 50, 51 }} accept"
+            yield f"{wan} meta nfproto ipv6 udp dport 500 accept"
+        if firewall.guards_native:
+            yield f"{wan} {_DROP}"
+
+
+def _forgeries(firewall: Firewall) -> Iterator[str]:
+    """What must not leave, even as a reply (RFC 6092 §3.1)."""
+    wan = f'oifname "{firewall.wan}"'
+    yield f"{wan} ip6 daddr {_BOGONS} {_DROP}"
+    yield f"rt type 0 {_DROP}"
+    if not firewall.lans:
+        return
+    lans = f"iifname {_names(firewall.lans)}"
+    if firewall.stale_prefixes:  # RFC 7084 L-14
+        yield f"{lans} ip6 saddr {_set(firewall.stale_prefixes)} reject with icmpv6 type policy-fail"
+    if firewall.keeps_unique_local_in:
+        yield f"{lans} {wan} ip6 saddr fc00::/7 {_DROP}"
+    forged = f"ip6 saddr != {_set(firewall.lan_prefixes)}" if firewall.lan_prefixes else "meta nfproto ipv6"
+    yield f"{lans} {forged} {_DROP}"
+
+
+def _translate_source(firewall: Firewall) -> Iterator[str]:
+    """Networks without a mapping hide behind our own IPv4 address. A forged source does not, and is dropped."""
+    if not firewall.mapped:
+        return
+    unmapped = f'oifname "{firewall.device}" ip saddr != {_set(firewall.mapped)}'
+    if firewall.behind_lans:
+        yield f"{unmapped} ip saddr {_set(firewall.behind_lans)} masquerade"
+    yield f"{unmapped} iifname != {_names([*firewall.lans, firewall.device])} masquerade"

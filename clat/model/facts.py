@@ -1,12 +1,19 @@
 """What a plan is made from, besides the configuration."""
 
 from dataclasses import dataclass
+from ipaddress import IPv6Address
 
 from clat.model.kernel import Kernel
+from clat.model.line import Announced, Learned
 
 
 @dataclass(frozen=True)
 class Facts:
     now: float
     kernel: Kernel
+    learned: Learned = Learned()
+    announced: tuple[Announced, ...] = ()
     path_mtu: int | None = None  # what a recent Packet Too Big said
+    forwarded_before: bool = False  # IPv6 forwarding is on by someone else's choice
+    dhcpv6_is_taken: bool = False  # another client holds the port
+    system_resolvers: tuple[IPv6Address, ...] = ()

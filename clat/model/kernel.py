@@ -31,6 +31,8 @@ class Address:
     tentative: bool = field(default=False, compare=False)
     deprecated: bool = field(default=False, compare=False)
     temporary: bool = field(default=False, compare=False)
+    permanent: bool = field(default=False, compare=False)
+    needs_detection: bool = field(default=False, compare=False)  # of duplicates, when we add it
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,12 @@ class Kernel:
     def ipv4_on(self, *interfaces: str) -> list[IPv4Interface]:
         found = (address.value for address in self.addresses if address.interface in interfaces)
         return [value for value in found if isinstance(value, IPv4Interface)]
+
+    def ipv6_on(self, interface: str) -> list[Address]:
+        return [each for each in self.addresses if each.interface == interface and each.value.version == 6]
+
+    def is_enabled(self, interface: str) -> bool:
+        return interface in self.links and self.links[interface].enabled
 
     def foreign_routes(self, version: int) -> list[Route]:
         """Other people's routes, the best metric first."""

@@ -1,30 +1,74 @@
 """The wanted state. An empty Plan wants nothing, which is how the agent leaves."""
 
 from dataclasses import dataclass
-from ipaddress import IPv6Network
+from ipaddress import IPv6Address, IPv6Network
 
+from clat.model.firewall import Firewall
 from clat.model.kernel import Address, Route
+from clat.model.line import Announced, Grant
 from clat.xlat.translation import Translation
 
 
 @dataclass(frozen=True)
-class Firewall:
-    device: str
-    untracked: tuple[IPv6Network, ...] = ()  # translated addresses whose IPv6 pass avoids connection tracking
+class Port:
+    """An interface that is ready to send neighbour discovery and DHCPv6."""
+
+    name: str
+    index: int
+    mac: bytes = b""
+
+
+@dataclass(frozen=True)
+class Inquiry:
+    """Whom to ask, and from which of our addresses. None leaves the source to the kernel."""
+
+    servers: tuple[IPv6Address, ...]
+    sources: tuple[IPv6Address | None, ...]
+
+
+@dataclass(frozen=True)
+class Advert:
+    """What we tell one LAN."""
+
+    port: Port
+    is_default_router: bool = False
+    prefixes: tuple[Grant, ...] = ()  # a stale one has run out
+    routes: tuple[Grant, ...] = ()
+    resolvers: tuple[Grant, ...] = ()
+    pref64: tuple[Grant, ...] = ()
+    mtu: int | None = None
+
+
+@dataclass(frozen=True)
+class Pref64:
+    grant: Grant
+    source: str
 
 
 @dataclass(frozen=True)
 class Plan:
+    # For people
     state: str = "waiting"
     reason: str | None = None
     mode: str | None = None
     wan: str | None = None
+    pref64: Pref64 | None = None
+    delegated: tuple[Grant, ...] = ()
     clat_prefix: IPv6Network | None = None
     ipv4_mtu: int | None = None
 
+    # For the kernel
     firewall: Firewall | None = None
     sysctls: tuple[tuple[str, int], ...] = ()  # in the order of writing
     translation: Translation | None = None
     device_mtu: int = 1500
     addresses: tuple[Address, ...] = ()
     routes: tuple[Route, ...] = ()
+
+    # For the protocols
+    uplink: Port | None = None
+    runs_dhcpv6: bool = False
+    pcp: Inquiry | None = None
+    dns_discovery: Inquiry | None = None
+    adverts: tuple[Advert, ...] = ()
+    announced: tuple[Announced, ...] = ()

@@ -16,13 +16,16 @@ log = logging.getLogger(__name__)
 
 
 class Directory:
-    def __init__(self, path: str) -> None:
+    def __init__(self, path: str, optional: bool = False) -> None:
+        """An optional directory that cannot be had is one in which every read and write fails."""
         self.path = path
         try:
             os.makedirs(path, 0o755, exist_ok=True)
             self.fd = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
         except OSError as error:
-            raise ClatError(f"cannot use the directory {path} ({error.strerror}); name another") from None
+            if not optional:
+                raise ClatError(f"cannot use the directory {path} ({error.strerror}); name another") from None
+            self.fd = os.open(os.devnull, os.O_RDONLY)
 
     def lock(self) -> None:
         """Held until the process ends, however it ends."""
@@ -39,7 +42,7 @@ class Directory:
         draft = f"{name}.new"
         self.remove(draft)
         try:
-            with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o644, dir_fd=self.fd), "wb") as file:
+            with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600, dir_fd=self.fd), "wb") as file:
                 file.write(data)
                 file.flush()
                 os.fsync(file.fileno())
@@ -70,7 +73,7 @@ class Document(Generic[T]):
             if stored["format"] != version:
                 raise ValueError(f"format {stored['format']!r:.20} is not {version}")
             self.value, self.existed = decode(shape, stored), True
-        except FileNotFoundError:
+        except (FileNotFoundError, NotADirectoryError):
             pass
         except (OSError, ValueError, TypeError, KeyError, OverflowError, RecursionError) as error:
             log.warning("%s is damaged or from a later release (%s); set aside as %s.damaged", self._path, error, name)

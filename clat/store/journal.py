@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from clat.model.kernel import Address
+from clat.model.line import Learned
 from clat.store.files import Directory, Document
 
 
@@ -10,6 +11,8 @@ from clat.store.files import Directory, Document
 class Journal:
     sysctls: dict[str, dict[str, int]] = field(default_factory=dict)  # for each one that we set, how to undo it
     addresses: tuple[Address, ...] = ()
+    learned: Learned = Learned()
+    boot: str = ""  # whose clock the times in `learned` are on
 
 
 def open_journal(runtime: Directory) -> Document[Journal]:

@@ -73,7 +73,7 @@ def prefix_fault(prefix: IPv6Network) -> str | None:
         return "has a length that RFC 6052 does not allow; use /32, /40, /48, /56, /64 or /96"
     if prefix.network_address.packed[8]:
         return "has bits 64-71 set, which RFC 6052 reserves; make the fifth group 00xx"
-    if prefix.is_multicast or prefix.is_link_local:
+    if prefix.is_multicast or prefix.is_link_local or int(prefix.network_address) >> 112 == 0:
         return "is not routable unicast space; use a global or unique-local prefix"
     return None
 

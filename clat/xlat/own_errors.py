@@ -44,14 +44,14 @@ def error_packet(kind: Kind, version: int, source: int, destination: int, quote:
 
 
 class RateLimit:
-    """A token bucket that holds one second's worth."""
+    """A token bucket."""
 
-    def __init__(self, per_second: int) -> None:
-        self._rate = per_second
-        self._tokens, self._then = float(per_second), 0.0
+    def __init__(self, per_second: int, burst: int) -> None:
+        self._rate, self._burst = per_second, burst
+        self._tokens, self._then = float(burst), 0.0
 
     def allows(self, now: float) -> bool:
-        self._tokens = min(self._rate, self._tokens + max(0.0, now - self._then) * self._rate)
+        self._tokens = min(self._burst, self._tokens + max(0.0, now - self._then) * self._rate)
         self._then = now
         if self._tokens < 1:
             return False

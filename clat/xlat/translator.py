@@ -57,7 +57,7 @@ class Translator:
         self.translation, self.observer = translation, observer
         self.addresses = AddressMap(translation)
         self.reassembly = Reassembly(lambda piece: observer.dropped(Reason.REASSEMBLY_FAILED, piece))
-        self._error_limit = own_errors.RateLimit(translation.errors_per_second)
+        self._error_limit = own_errors.RateLimit(translation.errors_per_second, burst=translation.errors_per_second)
 
     def translate(self, data: bytes, now: float) -> list[bytes]:
         """What to send for one packet: its translation, an ICMP error, or nothing."""

@@ -19,6 +19,22 @@ def start(home, datapath="ebpf", config=""):
     return agent
 
 
+def start_learning(home, config="", datapath="ebpf"):
+    """An agent that is told only its interfaces."""
+    agent = home.start_agent(*INTERFACES, "--datapath", datapath, config=config)
+    agent.wait_for("up")
+    wait_for_ipv4(home.lan)
+    return agent
+
+
+def add_neighbour(router, name, network):
+    host = router.lab.add_host(name)
+    router.lab.connect(router, name, host, "eth0")
+    router.ip(f"address add {network}.1/24 dev {name}")
+    host.ip(f"address add {network}.2/24 dev eth0", f"route add default via {network}.1")
+    return host
+
+
 def kernel_state(host):
     """All that an agent may change."""
     wait_for(lambda: not host.run("ip", "address", "show", "tentative"), "duplicate address detection")
@@ -31,6 +47,7 @@ def kernel_state(host):
     listings += [host.run("ip", family, "route", "show", "table", "all") for family in ("-4", "-6")]
     lines = "".join([sysctls, *listings]).splitlines()
     # Anycast and multicast routes and some read-only values are the kernel's own business.
+    lines = [line for line in lines if not re.search("/neigh/|hop_limit", line)]  # advertisements set these
     return sorted(
         re.sub(r" expires \d+sec", "", line)
         for line in lines
@@ -55,6 +72,8 @@ def arrives(sender, address, receiver, port=5000, source=None, family=socket.AF_
 
 def traceroute(host, target):
     """The hops, none of them silent."""
-    hops = [line.split()[1] for line in host.run("traceroute", "-n", "-q1", "-N1", "-w3", "-m12", target).splitlines()[1:]]
+    hops = [
+        line.split()[1] for line in host.run("traceroute", "-n", "-q1", "-N1", "-w3", "-m12", target).splitlines()[1:]
+    ]
     assert "*" not in hops
     return hops

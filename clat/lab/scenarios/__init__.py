@@ -6,6 +6,10 @@ from clat.lab.network import Lab
 from clat.lab.scenarios import home
 
 SCENARIOS: dict[str, Callable[[Lab], None]] = {
+    "home": home.by_advertisement,
+    "dns": home.by_dns,
+    "renumber": home.renumber,
+    "late-nat64": home.late_nat64,
     "static": home.static,
 }
-DEFAULT = "static"
+DEFAULT = "home"

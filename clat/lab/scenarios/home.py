@@ -3,10 +3,10 @@
 from socket import IPPROTO_TCP
 
 from clat.lab.agent import LabAgent
-from clat.lab.home import DRAWING, INTERFACES, PREFIXES, SERVER, Home, static_home
-from clat.lab.network import Lab, wait_for
-from clat.lab.scenarios.story import expect, step
-from clat.lab.traffic import fetch, ping
+from clat.lab.home import DRAWING, INTERFACES, PREF64, PREFIXES, SERVER, SERVER6, Home, full_home, static_home
+from clat.lab.network import Lab
+from clat.lab.scenarios.story import expect, step, works
+from clat.lab.traffic import fetch
 from clat.lab.wiretap import Wiretap, describe
 
 
@@ -18,8 +18,7 @@ def _start(home: Home, *flags: str) -> LabAgent:
 
 def _show_ipv4(home: Home, agent: LabAgent) -> None:
     before, after = Wiretap(home.gateway, "lan"), Wiretap(home.gateway, "wan")
-    agent.wait_for("up")
-    wait_for(lambda: ping(home.lan, SERVER, timeout=0.3), "an answer to ping")
+    works(home.lan, SERVER, "IPv4")
     page = fetch(home.lan, SERVER)
     step(f"The LAN host fetches http://{SERVER}/", page)
     expect(page.startswith("Hello"), "the page came")
@@ -37,3 +36,45 @@ def _show_ipv4(home: Home, agent: LabAgent) -> None:
 def static(lab: Lab) -> None:
     home = static_home(lab)
     _show_ipv4(home, _start(home, *INTERFACES, *PREFIXES))
+
+
+def _cold_start(home: Home) -> LabAgent:
+    agent = _start(home, *INTERFACES)
+    _show_ipv4(home, agent)
+    works(home.lan, SERVER6, "native IPv6")
+    return agent
+
+
+def by_advertisement(lab: Lab) -> None:
+    _cold_start(full_home(lab, "ra"))
+
+
+def by_dns(lab: Lab) -> None:
+    _cold_start(full_home(lab, "dns"))
+
+
+def renumber(lab: Lab) -> None:
+    home = full_home(lab, lifetime=12)
+    agent = _cold_start(home)
+    pref64, delegation = "2001:db8:65::/96", "2001:db8:bb00::/56"
+    step(f"The provider moves its NAT64 to {pref64}")
+    home.start_nat64(pref64)
+    home.services.announce({PREF64: 0, pref64: 1800})
+    works(home.lan, SERVER, "IPv4")
+    step(f"It delegates {delegation} instead, and says so at the next renewal")
+    home.provider.ip("route delete 2001:db8:aa00::/56")
+    home.route_to_gateway(delegation)
+    home.services.delegate(delegation)
+    works(home.lan, SERVER, "IPv4")
+    step("The gateway's log", agent.log)
+
+
+def late_nat64(lab: Lab) -> None:
+    home = full_home(lab, announces_by=None)
+    agent = _start(home, *INTERFACES)
+    works(home.lan, SERVER6, "native IPv6")
+    step("There is no NAT64 yet", agent.clat("status").stdout)
+    expect("Unreachable" in home.lan.run("ping", "-nc1", SERVER, check=False), "the LAN host is told at once")
+    step("The provider announces one")
+    home.services.announce({PREF64: 1800})
+    works(home.lan, SERVER, "IPv4")

@@ -1,6 +1,10 @@
 """How a scenario talks."""
 
+import time
+
 from clat.errors import ClatError
+from clat.lab.network import Host, wait_for
+from clat.lab.traffic import ping
 
 
 def step(text: str, *details: str) -> None:
@@ -11,3 +15,9 @@ def expect(holds: object, claim: str) -> None:
     if not holds:
         raise ClatError(f"this should hold and does not: {claim}")
     print(f"    ok: {claim}", flush=True)
+
+
+def works(host: Host, target: str, what: str) -> None:
+    began = time.monotonic()
+    wait_for(lambda: ping(host, target, timeout=0.2), f"{what} on {host.name}")
+    print(f"    ok: {host.name} has {what}, after {time.monotonic() - began:.1f} s", flush=True)

@@ -1,0 +1,35 @@
+"""The status that crosses the control socket. docs/status.md lists its fields."""
+
+from clat.control.client import Message
+from clat.model.line import FOREVER, Grant
+from clat.model.plan import Plan
+
+
+def _lasting(grant: Grant, now: float) -> Message:
+    left = None if grant.valid_until >= FOREVER else max(0, int(grant.valid_until - now))
+    return {"prefix": str(grant.prefix), "expires_in": left}
+
+
+def plan_status(plan: Plan, now: float) -> Message:
+    return {
+        "state": plan.state,
+        "reason": plan.reason,
+        "mode": plan.mode,
+        "wan": plan.wan,
+        "ipv4_mtu": plan.ipv4_mtu,
+        "pref64": plan.pref64 and _lasting(plan.pref64.grant, now) | {"source": plan.pref64.source},
+        "clat_prefix": plan.clat_prefix and str(plan.clat_prefix),
+        "clat_address": None,
+        "delegated": [_lasting(grant, now) for grant in plan.delegated],
+        "lan_prefixes": [
+            {"interface": a.interface, "prefix": str(a.prefix)} for a in plan.announced if not a.stale_until
+        ],
+    }
+
+
+def headline(plan: Plan) -> str:
+    """The log's line for this state."""
+    if plan.reason:
+        return f"{plan.state}: {plan.reason}"
+    through = f" through {plan.pref64.grant.prefix} (from {plan.pref64.source})" if plan.pref64 else ""
+    return f"{plan.state}: translating as {plan.clat_prefix}{through}"

@@ -1,0 +1,102 @@
+"""What a provider tells its customers, through real servers. Calling a method again changes what it says."""
+
+import json
+from ipaddress import IPv6Network
+
+from clat.lab import peers
+from clat.lab.network import Host, wait_for
+
+RESOLVER, UPLINK_PREFIX = "2001:db8:53::53", "2001:db8:1::/64"
+_ZONE = """\
+. 60 SOA ns. admin. 1 3600 600 86400 2
+. 60 NS ns.
+ipv4only.arpa. 12 A 192.0.0.170
+ipv4only.arpa. 12 A 192.0.0.171
+www.example. 300 A 198.51.100.10
+www.example. 300 AAAA 2001:db8:5::10
+"""
+
+
+def start_unbound(host: Host, address: str, settings: str, zone: str) -> peers.Process:
+    """A resolver whose whole world is `zone`, so that it never asks anyone."""
+    config = f"""server:
+        interface: {address}
+        access-control: ::/0 allow
+        access-control: 0.0.0.0/0 allow
+        username: ""
+        chroot: ""
+        pidfile: ""
+        use-syslog: no
+        {settings}
+    auth-zone:
+        name: .
+        zonefile: {host.write("root.zone", zone)}
+        for-downstream: no
+    """
+    process = host.start(peers.unconfined(host, "unbound"), "-d", "-c", host.write("unbound.conf", config))
+    peers.wait_for_port(host, "tcp", 53)
+    return process
+
+
+class Services:
+    def __init__(self, host: Host) -> None:
+        self._host = host
+        self._running: dict[str, peers.Process] = {}
+
+    def stop(self, *names: str) -> None:
+        """Without a goodbye."""
+        for name in names or list(self._running):
+            if process := self._running.pop(name, None):
+                process.kill()
+                process.wait()
+
+    def _wait_for_line(self) -> None:
+        wait_for(lambda: "fe80" in self._host.run("ip", "address", "show", "line"), "the provider's link")
+
+    def advertise(
+        self, prefixes: str = f"prefix {UPLINK_PREFIX} {{}};", resolver: bool = True, flags: str = ""
+    ) -> None:
+        self.stop("radvd")
+        self._wait_for_line()
+        names = f"RDNSS {RESOLVER} {{}};" if resolver else ""
+        config = self._host.write("radvd.conf", f"interface line {{ AdvSendAdvert on; {flags} {prefixes} {names} }};")
+        pid_file = self._host.folder / "radvd.pid"
+        self._running["radvd"] = self._host.start("radvd", "-n", "-m", "stderr", "-C", config, "-p", pid_file)
+
+    def announce(self, lifetimes: dict[str, int]) -> None:
+        self.stop("announcer")
+        offers = (f"{prefix}={lifetime}" for prefix, lifetime in lifetimes.items())
+        self._running["announcer"] = peers.start_script(self._host, "announcer", "line", *offers)
+
+    def resolve(self, pref64: str | None = None, records: str = "") -> None:
+        self.stop("unbound")
+        self._host.ip(f"address replace {RESOLVER}/128 dev lo")
+        modules = f'module-config: "dns64 iterator"\ndns64-prefix: {pref64}' if pref64 else 'module-config: "iterator"'
+        self._running["unbound"] = start_unbound(self._host, RESOLVER, modules, _ZONE + records)
+
+    def delegate(
+        self, prefix: str | None, lifetime: int = 7200, pool: dict[str, object] | None = None, **subnet: object
+    ) -> None:
+        """`pool` and `subnet` are further settings of Kea's."""
+        self.stop("kea")
+        self._wait_for_line()
+        if prefix:
+            first, length = str(IPv6Network(prefix).network_address), IPv6Network(prefix).prefixlen
+            subnet["pd-pools"] = [{"prefix": first, "prefix-len": length, "delegated-len": length, **(pool or {})}]
+        settings = {
+            "interfaces-config": {"interfaces": ["line"]},
+            "lease-database": {"type": "memfile", "persist": False},
+            "server-id": {"type": "EN", "enterprise-id": 32473, "identifier": "01", "persist": False},
+            "renew-timer": lifetime // 6,
+            "rebind-timer": lifetime // 3,
+            "preferred-lifetime": lifetime * 5 // 6,
+            "valid-lifetime": lifetime,
+            "option-data": [{"name": "dns-servers", "data": RESOLVER}],
+            "subnet6": [{"id": 1, "subnet": UPLINK_PREFIX, "interface": "line", **subnet}],
+            "loggers": [{"name": "kea-dhcp6", "severity": "INFO", "output_options": [{"output": "stdout"}]}],
+        }
+        host = self._host
+        places = (f"KEA_{kind}_DIR={host.folder}" for kind in ("PIDFILE", "LOCKFILE"))
+        config = host.write("kea.json", json.dumps({"Dhcp6": settings}))
+        self._running["kea"] = host.start("env", *places, peers.unconfined(host, "kea-dhcp6"), "-c", config, log="kea")
+        peers.wait_for_port(host, "udp", 547)

@@ -1,0 +1,29 @@
+"""What our nftables table is to do."""
+
+from dataclasses import dataclass
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
+
+
+@dataclass(frozen=True)
+class Opening:
+    protocol: str
+    port: int
+    to: IPv4Address | IPv6Address | None = None  # None: the gateway itself
+
+
+@dataclass(frozen=True)
+class Firewall:
+    device: str
+    wan: str | None = None
+    lans: tuple[str, ...] = ()
+    guards_translated: bool = True
+    guards_native: bool = False
+    passes_ipsec: bool = True
+    openings: tuple[Opening, ...] = ()
+    translated: tuple[IPv6Network, ...] = ()  # the IPv6 form of our IPv4 hosts
+    tracks_ipv6: bool = True  # whether their IPv6 pass goes through connection tracking
+    lan_prefixes: tuple[IPv6Network, ...] = ()  # the sources that a LAN may use
+    keeps_unique_local_in: bool = True  # RFC 6092 REC-7
+    stale_prefixes: tuple[IPv6Network, ...] = ()
+    mapped: tuple[IPv4Network, ...] = ()  # sources that the translator takes as they are
+    behind_lans: tuple[IPv4Network, ...] = ()  # what is routed to a LAN, and so is no forgery there

@@ -1,0 +1,87 @@
+import socket
+
+import pytest
+
+from clat.lab.home import SERVER, SERVER6, full_home
+from clat.lab.network import wait_for
+from clat.lab.traffic import fetch, ping
+from clat.lab.wiretap import Wiretap
+from tests.lab.support import add_neighbour, arrives, start, start_learning, wait_for_ipv4
+
+STRANGER = "2001:db8:64::198.51.100.10"
+OPENINGS = "".join(
+    f'[[firewall.open]]\nprotocol = "udp"\nport = {port}\n{to}\n'
+    for port, to in ((1, ""), (2, 'to = "192.168.1.2"'), (3, 'to = "::77"'))
+)
+
+
+@pytest.mark.parametrize("enabled", [True, False])
+def test_only_opened_ports_are_reached(lab, enabled):
+    home = full_home(lab)
+    agent = start_learning(home, f"firewall.enabled = {str(enabled).lower()}\n{OPENINGS}")
+    wait_for_ipv4(home.lan, SERVER6)
+    home.lan.ip("address add 2001:db8:aa00::77/64 dev eth0 nodad")
+    mapped = agent.wait_for("up", mode="prefix")["clat_prefix"].replace("::/96", ":")
+    targets = {
+        (1, "2001:db8:aa00::1"): home.gateway,
+        (1, f"{mapped}192.168.1.1"): home.gateway,
+        (2, f"{mapped}192.168.1.2"): home.lan,
+        (3, "2001:db8:aa00::77"): home.lan,
+    }
+    for (opened, address), host in targets.items():
+        reached = [port for port in (1, 2, 3) if arrives(home.provider, address, host, port, STRANGER)]
+        assert reached == ([opened] if enabled else [1, 2, 3]), address
+
+
+def test_forged_sources_do_not_leave(lab):
+    home = full_home(lab)
+    agent = start_learning(home)
+    wait_for_ipv4(home.lan, SERVER6)
+    home.lan.ip("address add 2001:db8:aa00::77/64 dev eth0 nodad", "address add 10.9.9.9/32 dev lo")
+    assert arrives(home.lan, SERVER6, home.internet, source="2001:db8:aa00::77")
+    for forged in "2001:db8:aa00:ff::1", "2001:db8:9::1", "fd00::1", "3ffe::1":
+        assert not arrives(home.lan, SERVER6, home.internet, source=forged)
+    assert not arrives(home.lan, SERVER, home.internet, source="10.9.9.9")
+    assert agent.status()["packets"]["dropped"]["source-not-mapped"]
+
+
+def test_our_own_sources_do_not_come_in(home):
+    start(home, config=OPENINGS)
+    assert arrives(home.provider, "2001:db8:1::2", home.gateway, 1, STRANGER)
+    for forged in "2001:db8:aa00:ff::192.168.1.2", "3ffe::1":
+        assert not arrives(home.provider, "2001:db8:1::2", home.gateway, 1, forged)
+
+
+def test_other_networks_get_ipv4_too(home, datapath):
+    start(home, datapath)
+    container = add_neighbour(home.gateway, "box", "172.17.0")
+    behind = add_neighbour(home.lan, "far", "10.1.1")
+    home.lan.forward()
+    home.gateway.ip("route add 10.1.1.0/24 via 192.168.1.2", "address add 192.168.7.1/24 dev lan")
+    home.lan.ip("address add 192.168.7.2/24 dev eth0")
+    for host in container, behind:
+        wait_for_ipv4(host)
+        assert fetch(host, SERVER)
+    wait_for(lambda: ping(home.lan, SERVER, "-I", "192.168.7.2", timeout=0.3), "the new subnet")
+
+
+def test_exclude_keeps_destinations_off_the_nat64(home, datapath):
+    start(home, datapath, 'exclude = ["10.0.0.0/8"]')
+    uplink = Wiretap(home.gateway, "wan")
+    assert "filtered" in home.lan.run("ping", "-nc1", "10.2.3.4", check=False)
+    assert not any(socket.inet_aton("10.2.3.4") in packet for packet in uplink.packets())
+
+
+def test_a_mapping_reaches_an_ipv6_server_without_any_nat64(lab, datapath):
+    home = full_home(lab, announces_by=None)
+    home.start_agent(
+        "--wan",
+        "wan",
+        "--lan",
+        "lan",
+        "--datapath",
+        datapath,
+        config=f'eam = {{ipv4 = "203.0.113.6", ipv6 = "{SERVER6}"}}',
+    )
+    wait_for_ipv4(home.lan, "203.0.113.6")
+    assert fetch(home.lan, "203.0.113.6").startswith("Hello, 2001:db8:")
