@@ -9,9 +9,12 @@ from clat.config.load import load
 from clat.datapath.capture import CaptureReader
 from clat.errors import ClatError
 from clat.model.line import Advertised, Information, Lease
+from clat.model.plan import Probe
 from clat.plan.table import offline_translation
 from clat.protocols import dns64, nd, pcp
+from clat.protocols.claim import Detection
 from clat.protocols.dhcpv6 import Client, Identity
+from clat.protocols.probe import Prober
 from clat.protocols.routers import RouterListener
 from clat.protocols.wire import Malformed
 from clat.xlat.checksum import checksum, with_word
@@ -88,3 +91,6 @@ def discovery(data: bytes) -> None:
     for read in pcp.parse_response, dns64.parse_answer, nd.check_solicitation:
         with suppress(Malformed):
             read(data)
+    for machine in Detection(_ROUTER, 0), Prober(Probe(_ROUTER, _ROUTER + 1, _ROUTER, (), 1), 0):
+        with suppress(Malformed):
+            machine.receive(data, _ROUTER, 0)

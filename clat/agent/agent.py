@@ -86,6 +86,7 @@ class Agent:
             path_mtu=self._engine.observer.path_mtu,
             forwarded_before=bool(self._reconciler.first_value("ipv6/conf/all/forwarding")),
             dhcpv6_is_taken=self._line.dhcpv6_is_taken,
+            secret=self._memory.state.secret,
             system_resolvers=system.resolvers(),
         )
 

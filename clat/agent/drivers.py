@@ -8,13 +8,16 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from ipaddress import IPv6Address
+from typing import TypeVar
 
-from clat.agent.sockets import ND_HOP_LIMIT, udp_socket
+from clat.agent.sockets import udp_socket
 from clat.linux.system import now
 from clat.model.plan import Port
+from clat.protocols import nd
 from clat.protocols.machine import Machine, Send
 from clat.protocols.wire import Malformed
 
+T = TypeVar("T")
 BATCH, MAX_MESSAGE, MAX_OPEN_QUESTIONS = 16, 8192, 8
 Receiver = Callable[[bytes, IPv6Address, float], None]
 
@@ -50,6 +53,7 @@ class Driver:
             self._discard(each)
 
     def step(self) -> None:
+        """Whoever calls this looks at the machine afterwards."""
         for message in self._machine.poll(now()):
             self.send(message)
         if self._timer:
@@ -80,12 +84,42 @@ class Driver:
     def _read(self, source: socket.socket, receive: Receiver) -> None:
         for _ in range(BATCH):
             try:
-                data, hop_limits, _, sender = source.recvmsg(MAX_MESSAGE, 64)
-                if any(int.from_bytes(value, sys.byteorder) != ND_HOP_LIMIT for _, _, value in hop_limits):
+                data, hop_limits, _, origin = source.recvmsg(MAX_MESSAGE, 64)
+                sender = IPv6Address(origin[0].partition("%")[0] if source.family == socket.AF_INET6 else 0)
+                if any(int.from_bytes(value, sys.byteorder) != nd.HOP_LIMIT for _, _, value in hop_limits):
                     raise Malformed  # it has crossed a router (RFC 4861 §6.1)
-                receive(data, IPv6Address(sender[0].partition("%")[0]), now())
+                receive(data, sender, now())
             except Malformed:
                 self._reports.malformed[self._name] += 1
             except OSError:
                 break
         self._on_timer()
+
+
+class Drivers:
+    """Named drivers, each restarted when its port or its task changes."""
+
+    def __init__(self) -> None:
+        self._tasks: dict[str, object] = {}
+        self.running: dict[str, Driver] = {}
+
+    def run(self, name: str, port: Port | None, task: T | None, start: Callable[[Port, T], Driver | None]) -> None:
+        if self._tasks.get(name) != (port, task):
+            self.stop(name)
+            if port and task:
+                if driver := start(port, task):
+                    self.running[name] = driver
+                self._tasks[name] = port, task
+        if name in self.running:  # also since timers stand still in a suspend, and the clock does not
+            self.running[name].step()
+
+    def finish(self, name: str) -> bool:
+        """Closes a driver whose task is done, so that the same task does not start it again."""
+        if driver := self.running.pop(name, None):
+            driver.close()
+        return bool(driver)
+
+    def stop(self, *names: str) -> None:
+        for name in names or list(self._tasks):
+            self.finish(name)
+            self._tasks.pop(name, None)

@@ -7,23 +7,23 @@ import os
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any
 
-from clat.agent.drivers import Driver, Reports
+from clat.agent.checks import Checks
+from clat.agent.drivers import Driver, Drivers, Reports
 from clat.agent.memory import Memory
 from clat.agent.sockets import neighbour_socket, udp_socket
 from clat.config.schema import Config
 from clat.linux.system import now
-from clat.model.line import Grant, Learned, Lease
+from clat.model.line import FOREVER, Grant, Learned, Lease
 from clat.model.plan import Inquiry, Plan, Port
 from clat.protocols import dhcpv6, nd
 from clat.protocols.dns64 import DnsDiscovery
 from clat.protocols.pcp import ANNOUNCEMENT_PORT, PcpClient
 from clat.protocols.routers import RouterListener
 
-T = TypeVar("T")
 _DUID_LINK_LAYER, _DUID_UUID = b"\0\x03\0\x01", b"\0\x04"
-_RELEASE_PATIENCE = 2.5
+_RELEASE_PATIENCE = _DELEGATION_PATIENCE = 2.5
 log = logging.getLogger(__name__)
 
 
@@ -32,12 +32,12 @@ class Line:
         self._memory, self._changed = memory, changed
         self.reports = Reports(self._on_news)
         self.dhcpv6_is_taken = False
-        self._drivers: dict[str, tuple[object, Driver | None]] = {}  # by protocol: what it was started for
+        self._drivers, self._checks = Drivers(), Checks(self.reports)
         self._start_from(memory.recall())
 
     def _start_from(self, learned: Learned) -> None:
-        for name in list(self._drivers):
-            self._stop(name)
+        self._drivers.stop()
+        self._checks.follow(Plan())
         self.learned = learned
         self._routers, self._moves = RouterListener(learned.advertised), 0
         self._dhcp: dhcpv6.Client | None = None
@@ -45,43 +45,40 @@ class Line:
         self._dns: DnsDiscovery | None = None
 
     def provision(self, pref64: Grant | None) -> None:
-        self.learned = replace(self.learned, platform_pref64=pref64)
-        self._changed()
+        self._learn(platform_pref64=pref64)
+
+    def _learn(self, **news: Any) -> None:
+        if (learned := replace(self.learned, **news)) != self.learned:
+            self.learned = learned
+            self._changed()
 
     def follow(self, config: Config, plan: Plan) -> None:
         if plan.wan != self.learned.uplink:
             self._start_from(Learned(plan.wan, platform_pref64=self.learned.platform_pref64))
+            self._changed()
         port = plan.uplink
         identity = self._identity(config, port) if port and plan.runs_dhcpv6 else None
-        self._run("ra", port, True, self._listen_to_routers)
-        self._run("dhcpv6", port, identity, self._start_dhcpv6)
-        self._run("pcp", port, plan.pcp, self._start_pcp)
-        self._run("dns", port, plan.dns_discovery, self._start_dns)
-        for _, driver in self._drivers.values():  # timers stand still in a suspend; the clock does not
-            if driver:
-                driver.step()
+        self._drivers.run("ra", port, True, self._listen_to_routers)
+        self._drivers.run("dhcpv6", port, identity, self._start_dhcpv6)
+        self._drivers.run("pcp", port, plan.pcp, self._start_pcp)
+        self._drivers.run("dns", port, plan.dns_discovery, self._start_dns)
+        self._checks.follow(plan)
+        if port and self.learned.patience_until == FOREVER:
+            self._learn(patience_until=now() + _DELEGATION_PATIENCE)
+        if not plan.claim and plan.uplink:  # undefended, it may be someone else's by the next time
+            self._learn(claimed=None)
+        self._on_news()
 
     async def close(self, release: bool) -> None:
-        _, driver = self._drivers.get("dhcpv6", (None, None))
-        if release and driver and self._dhcp:
+        if release and self._dhcp and (driver := self._drivers.running.get("dhcpv6")):
             self._dhcp.release(now())
             driver.step()
             give_up = now() + _RELEASE_PATIENCE
             while self._dhcp.step and now() < give_up:
                 await asyncio.sleep(0.02)
             self._memory.store(lease=Lease())
-        for name in list(self._drivers):
-            self._stop(name)
-
-    def _run(self, name: str, port: Port | None, task: T | None, start: Callable[[Port, T], Driver | None]) -> None:
-        if name in self._drivers and self._drivers[name][0] != (port, task):
-            self._stop(name)
-        if name not in self._drivers and port and task:
-            self._drivers[name] = (port, task), start(port, task)
-
-    def _stop(self, name: str) -> None:
-        if driver := self._drivers.pop(name, (None, None))[1]:
-            driver.close()
+        self._drivers.stop()
+        self._checks.follow(Plan())
 
     def _identity(self, config: Config, port: Port) -> dhcpv6.Identity:
         chosen = config.dhcpv6
@@ -130,10 +127,9 @@ class Line:
         if self._routers.moves != self._moves:  # what the last network said does not hold in this one
             self._moves, self._pcp, self._dns = self._routers.moves, None, None
             self.learned = replace(before, pcp_pref64=None, dns_pref64=None)
-            self._stop("pcp")
-            self._stop("dns")
+            self._drivers.stop("pcp", "dns")
         self.learned = replace(
-            self.learned,
+            self._checks.with_outcomes(self.learned),
             advertised=heard,
             lease=self._dhcp.lease if self._dhcp else before.lease,
             information=self._dhcp.information if self._dhcp else before.information,

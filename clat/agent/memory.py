@@ -1,5 +1,6 @@
 """The journal and the stored state, as the agent uses them."""
 
+import os
 import time
 from dataclasses import replace
 from typing import Any
@@ -19,6 +20,7 @@ class Memory:
     def __init__(self, runtime: Directory, state: Directory) -> None:
         self.journal, self._stored = open_journal(runtime), open_state(state)
         self.state = self._stored.value.as_of(_this_moment())
+        self.store(secret=self.journal.value.secret or self.state.secret or os.urandom(16))
 
     def recall(self) -> Learned:
         """Unknown is not absent: what an earlier agent knew counts until it runs out."""
@@ -28,7 +30,7 @@ class Memory:
         return Learned(self.state.uplink, lease=self.state.lease)
 
     def note(self, learned: Learned) -> None:
-        self.journal.save(replace(self.journal.value, learned=learned, boot=system.boot_id()))
+        self.journal.save(replace(self.journal.value, learned=learned, boot=system.boot_id(), secret=self.state.secret))
         if learned.lease != self.state.lease:
             self.store(uplink=learned.uplink, lease=learned.lease)
 

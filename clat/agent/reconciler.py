@@ -4,14 +4,16 @@ import asyncio
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from ipaddress import IPv4Address
 from typing import Any, TypeVar
 
 from clat.agent.engine import Engine
 from clat.datapath.ebpf.libbpf import FILTER_PRIORITY
 from clat.errors import ClatError
-from clat.linux import sysctl
+from clat.linux import conntrack, sysctl
 from clat.linux.netlink import Netlink
 from clat.linux.nftables import Nftables
+from clat.model.firewall import Nat
 from clat.model.kernel import OUR_PROTOCOL, Kernel, Link
 from clat.model.plan import Plan
 from clat.store.files import Document
@@ -28,7 +30,7 @@ class Reconciler:
         self._journal = journal
         self._worker = ThreadPoolExecutor(1, "netlink")
         self._netlink = self._worker.submit(Netlink).result()
-        self._cleared_device = 0
+        self._cleared_device, self._nat = 0, Nat()
 
     async def _blocking(self, call: Callable[..., T], *arguments: Any) -> T:
         return await asyncio.get_running_loop().run_in_executor(self._worker, call, *arguments)
@@ -65,12 +67,16 @@ class Reconciler:
         if (device.enabled, device.mtu) != (True, plan.device_mtu):
             await self._blocking(self._netlink.raise_device, device.index, plan.device_mtu)
         await self._apply_addresses(plan, kernel)
+        await self._apply_proxies(plan, kernel)
         await self._apply_routes(plan, kernel)
+        if plan.firewall and plan.firewall.nat != self._nat:
+            await self._forget_stale_flows(plan.firewall.nat, kernel)
 
     async def remove_everything(self) -> None:
         """In reverse, so that the filter goes last."""
         kernel = await self.observe()
         await self._apply_routes(Plan(), kernel)
+        await self._apply_proxies(Plan(), kernel)
         await self._apply_addresses(Plan(), kernel)
         for link in kernel.links.values():
             if link.is_ours:
@@ -109,6 +115,24 @@ class Reconciler:
         self._record(addresses=tuple(each for each in self._journal.value.addresses if each in plan.addresses))
         for address in missing:
             await self._blocking(self._netlink.add_address, address, kernel.links[address.interface].index)
+
+    async def _apply_proxies(self, plan: Plan, kernel: Kernel) -> None:
+        for proxy in self._journal.value.proxies:
+            if proxy not in plan.proxies and (link := kernel.links.get(proxy.interface)):
+                await self._blocking(self._netlink.delete_proxy, proxy, link.index)
+        self._record(proxies=plan.proxies)
+        for proxy in plan.proxies:  # always, as they vanish without a word when their link goes down
+            await self._blocking(self._netlink.add_proxy, proxy, kernel.links[proxy.interface].index)
+
+    async def _forget_stale_flows(self, nat: Nat, kernel: Kernel) -> None:
+        nearby = [route.destination for route in kernel.foreign_routes(4) if route.destination.prefixlen]
+
+        def is_stale(source: IPv4Address, destination: IPv4Address) -> bool:
+            return nat.masquerades(source) and not any(destination in network for network in nearby)
+
+        if nat.behind_lans:
+            await self._blocking(conntrack.forget_untranslated, is_stale)
+        self._nat = nat
 
     async def _apply_routes(self, plan: Plan, kernel: Kernel) -> None:
         present = {route for route in kernel.routes if route.protocol == OUR_PROTOCOL}

@@ -1,13 +1,25 @@
 """The sockets that the protocols speak through, each tied to one interface."""
 
+import ctypes
 import socket
 import struct
 from ipaddress import IPv6Address
 
 from clat.model.plan import Port
+from clat.protocols import nd
 
-ND_HOP_LIMIT = 255
-_ICMP6_FILTER = 1
+_ICMP6_FILTER, _ATTACH_FILTER, _ETHERTYPE_IPV6 = 1, 26, 0x86DD
+_LOAD_BYTE, _LOAD_WORD, _IF_EQUAL, _RETURN = 0x30, 0x28, 0x15, 0x06
+# Classic BPF as (operation, skip if true, skip if false, operand): ICMPv6, or UDP from port 53.
+_ICMP_OR_DNS = (
+    (_LOAD_BYTE, 0, 0, 6),
+    (_IF_EQUAL, 3, 0, socket.IPPROTO_ICMPV6),
+    (_IF_EQUAL, 0, 3, socket.IPPROTO_UDP),
+    (_LOAD_WORD, 0, 0, 40),
+    (_IF_EQUAL, 0, 1, 53),
+    (_RETURN, 0, 0, 0xFFFF),
+    (_RETURN, 0, 0, 0),
+)
 
 
 def _on(port: Port, kind: int, protocol: int = 0) -> socket.socket:
@@ -28,7 +40,7 @@ def neighbour_socket(port: Port, icmp_type: int) -> socket.socket:
     opened.setsockopt(socket.IPPROTO_ICMPV6, _ICMP6_FILTER, struct.pack("8I", *blocked))
     opened.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVHOPLIMIT, 1)
     for option in socket.IPV6_MULTICAST_HOPS, socket.IPV6_UNICAST_HOPS:
-        opened.setsockopt(socket.IPPROTO_IPV6, option, ND_HOP_LIMIT)
+        opened.setsockopt(socket.IPPROTO_IPV6, option, nd.HOP_LIMIT)
     return opened
 
 
@@ -41,4 +53,26 @@ def udp_socket(port: Port, address: IPv6Address | None = None, number: int = 0, 
     except OSError:
         opened.close()
         raise
+    return opened
+
+
+def join_group(port: Port, group: IPv6Address) -> socket.socket:
+    opened = _on(port, socket.SOCK_DGRAM)
+    opened.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, struct.pack("16sI", group.packed, port.index))
+    return opened
+
+
+def packet_sender(port: Port) -> socket.socket:
+    """Takes whole IPv6 packets, with any source."""
+    return _on(port, socket.SOCK_RAW, socket.IPPROTO_RAW)
+
+
+def packet_listener(port: Port) -> socket.socket:
+    """Sees what arrives before routing or any filter does."""
+    opened = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK, 0)
+    program = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *step) for step in _ICMP_OR_DNS))
+    opened.setsockopt(
+        socket.SOL_SOCKET, _ATTACH_FILTER, struct.pack("HP", len(_ICMP_OR_DNS), ctypes.addressof(program))
+    )
+    opened.bind((port.name, _ETHERTYPE_IPV6))
     return opened

@@ -1,7 +1,7 @@
 """Every key, with its reader and its default. docs/configuration.md explains them."""
 
 from dataclasses import dataclass
-from ipaddress import IPv4Network, IPv6Network
+from ipaddress import IPv4Network, IPv6Address, IPv6Network
 from typing import Annotated
 
 from clat.config import sections, values
@@ -19,6 +19,9 @@ class Config:
     device: Annotated[str, values.interface] = "clat"
     datapath: Annotated[str, one_of("auto", "ebpf", "python")] = "auto"
     pref64: Annotated[IPv6Network | str, word_or(("auto", "none"), values.translation_prefix)] = "auto"
+    mode: Annotated[str, one_of("auto", "prefix", "address", "shared")] = "auto"
+    native_ipv4: Annotated[str, one_of("yield", "ignore")] = "yield"
+    clat_address: Annotated[IPv6Address | None, values.ipv6_address] = None
     clat_prefix: Annotated[IPv6Network | None, values.translation_prefix] = None
     exclude: Annotated[tuple[IPv4Network, ...], list_of(values.ipv4_network)] = ()
     eam: Annotated[tuple[Rule, ...], read_mappings] = ()
@@ -56,3 +59,10 @@ class Config:
             raise Fault(("device",), f"{self.device} is the name of the translator's own TUN; choose another")
         if self.clat_prefix and self.fixed_pref64 and self.clat_prefix.overlaps(self.fixed_pref64):
             raise Fault(("clat_prefix",), "overlaps pref64; take it from the prefix that is routed to this gateway")
+        if self.clat_prefix and self.mode not in ("auto", "prefix"):
+            raise Fault(("clat_prefix",), f'selects prefix mode, but mode is "{self.mode}"; remove one of the two')
+        if self.clat_address and (self.clat_prefix or self.mode not in ("auto", "address")):
+            raise Fault(("clat_address",), "selects address mode, but mode or clat_prefix says otherwise; remove one")
+        if self.mode == "shared" and self.translator.fragment_header:
+            cure = "connection tracking would strip it; choose another mode"
+            raise Fault(("translator", "fragment_header"), f"cannot work in shared mode, as {cure}")

@@ -15,11 +15,12 @@ def plan_status(plan: Plan, now: float) -> Message:
         "state": plan.state,
         "reason": plan.reason,
         "mode": plan.mode,
+        "mode_reason": plan.mode_reason,
         "wan": plan.wan,
         "ipv4_mtu": plan.ipv4_mtu,
         "pref64": plan.pref64 and _lasting(plan.pref64.grant, now) | {"source": plan.pref64.source},
         "clat_prefix": plan.clat_prefix and str(plan.clat_prefix),
-        "clat_address": None,
+        "clat_address": plan.clat_address and str(plan.clat_address),
         "delegated": [_lasting(grant, now) for grant in plan.delegated],
         "lan_prefixes": [
             {"interface": a.interface, "prefix": str(a.prefix)} for a in plan.announced if not a.stale_until
@@ -32,4 +33,5 @@ def headline(plan: Plan) -> str:
     if plan.reason:
         return f"{plan.state}: {plan.reason}"
     through = f" through {plan.pref64.grant.prefix} (from {plan.pref64.source})" if plan.pref64 else ""
-    return f"{plan.state}: translating as {plan.clat_prefix}{through}"
+    why = f", since {plan.mode_reason}" if plan.mode_reason else ""
+    return f"{plan.state}: {plan.mode} mode as {plan.clat_prefix or plan.clat_address}{through}{why}"

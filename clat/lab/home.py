@@ -2,8 +2,8 @@
 
 from clat.lab import peers
 from clat.lab.agent import LabAgent
-from clat.lab.network import Lab, require
-from clat.lab.provider import Services
+from clat.lab.network import Lab, require, wait_for
+from clat.lab.provider import UPLINK_PREFIX, Services
 
 DRAWING = """\
   +-------+  IPv4   +---------+  IPv6 only  +----------+  IPv4   +----------+
@@ -14,6 +14,7 @@ DRAWING = """\
 """
 LAN_HOST, GATEWAY, SERVER, SERVER6 = "192.168.1.2", "192.168.1.1", "198.51.100.10", "2001:db8:5::10"
 PROVIDER6, GATEWAY6 = "2001:db8:1::1", "2001:db8:1::2"
+GATEWAY6_BY_SLAAC = "2001:db8:1::ff:fe00:2"
 PREF64, DELEGATION, CLAT_PREFIX = "2001:db8:64::/96", "2001:db8:aa00::/56", "2001:db8:aa00:ff::/96"
 INTERFACES = "--wan", "wan", "--lan", "lan"
 PREFIXES = "--pref64", PREF64, "--clat-prefix", CLAT_PREFIX
@@ -73,6 +74,23 @@ class Home:
         self.provider.nft("""table ip nat64 {
             chain out { type nat hook postrouting priority srcnat; oifname core masquerade; }
         }""")
+
+    def admit_only_gateway(self) -> None:
+        """The provider drops every source but the gateway's own address."""
+        self.provider.nft(f"""table ip6 admit {{
+            chain line {{
+                type filter hook prerouting priority raw
+                iifname line ip6 saddr != {{ ::, fe80::/10, {GATEWAY6}, {GATEWAY6_BY_SLAAC} }} drop
+            }}
+        }}""")
+
+    def make_uplink_point_to_point(self) -> None:
+        """Two TUNs and a relay stand in for a mobile link, which has a /64 and no Ethernet headers."""
+        self.gateway.ip("link delete wan")
+        peers.start_script(self.provider, "raw_link", self.gateway.namespace, "wan", self.provider.namespace, "line")
+        wait_for(lambda: "line" in self.provider.run("ip", "link"), "the link")
+        self.provider.ip("link set line up", f"route add {UPLINK_PREFIX} dev line")
+        self.gateway.ip("link set wan up")
 
     def set_offloads(self, enabled: bool) -> None:
         """Only with offloads off does the kernel make and verify checksums on veth."""

@@ -12,6 +12,7 @@ from pyroute2 import IPRoute
 from pyroute2.netlink import NLM_F_ACK, NLM_F_APPEND, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REQUEST, rtnl
 from pyroute2.netlink.exceptions import NetlinkError
 from pyroute2.netlink.rtnl.ifaddrmsg import ifaddrmsg
+from pyroute2.netlink.rtnl.ndmsg import ndmsg
 from pyroute2.netlink.rtnl.rtmsg import rtmsg
 from pyroute2.netlink.rtnl.tcmsg import tcmsg
 
@@ -25,7 +26,7 @@ _IFF_UP, _IFF_MULTICAST, _IFF_LOWER_UP, _ARPHRD_ETHER = 0x1, 0x1000, 0x10000, 1
 _TEMPORARY, _NO_DAD, _DAD_FAILED, _DEPRECATED, _TENTATIVE = 0x1, 0x2, 0x8, 0x20, 0x40
 _PERMANENT, _NO_PREFIX_ROUTE = 0x80, 0x200
 _UNICAST, _UNREACHABLE, _REJECTING, _CLONED, _SCOPE_LINK = 1, 7, (6, 7, 8), 0x200, 253
-_CLSACT_EGRESS = 0xFFFFFFF3
+_CLSACT_EGRESS, _NTF_PROXY = 0xFFFFFFF3, 0x8
 _ALREADY_GONE = (errno.ENOENT, errno.ESRCH, errno.ENODEV, errno.EADDRNOTAVAIL)
 
 
@@ -84,6 +85,18 @@ class Netlink:
     def delete_address(self, address: Address, index: int) -> None:
         with explained(f"remove {address.value} from {address.interface}", _ALREADY_GONE):
             self._change_address(rtnl.RTM_DELADDR, 0, address, index)
+
+    def add_proxy(self, proxy: Address, index: int) -> None:
+        with explained(f"answer for {proxy.value.ip} on {proxy.interface}"):
+            self._change_proxy(rtnl.RTM_NEWNEIGH, NLM_F_CREATE, proxy, index)
+
+    def delete_proxy(self, proxy: Address, index: int) -> None:
+        with explained(f"stop answering for {proxy.value.ip}", _ALREADY_GONE):
+            self._change_proxy(rtnl.RTM_DELNEIGH, 0, proxy, index)
+
+    def _change_proxy(self, kind: int, flags: int, proxy: Address, index: int) -> None:
+        attributes = [("NDA_DST", str(proxy.value.ip))]
+        self._request(ndmsg, kind, flags, attributes, family=AF_INET6, ifindex=index, flags=_NTF_PROXY)
 
     def add_route(self, route: Route, index: int | None) -> None:
         # Appending never replaces someone else's route.

@@ -30,7 +30,9 @@ def render(table: str, firewall: Firewall) -> str:
         "arrive": ("filter hook prerouting priority raw", _arrive(firewall)),
         "input": ("filter hook input priority filter", _input(firewall)),
         "forward": ("filter hook forward priority filter", _forward(firewall)),
-        "translate_source": ("nat hook postrouting priority srcnat", _translate_source(firewall)),
+        "destination_nat": ("nat hook prerouting priority dstnat", _destination_nat(firewall)),
+        "source_nat": ("nat hook postrouting priority srcnat", _source_nat(firewall)),
+        "leave": ("filter hook postrouting priority srcnat + 10", _leave(firewall)),
     }
     lines = [f"table {table} {{"]
     for name, (hook, generated) in chains.items():
@@ -49,8 +51,10 @@ def _untrack(firewall: Firewall) -> Iterator[str]:
 def _arrive(firewall: Firewall) -> Iterator[str]:
     if firewall.wan and firewall.guards_native:
         yield f'iifname "{firewall.wan}" ip6 saddr {_BOGONS} ip6 saddr != :: {_DROP}'
-        if ours := firewall.translated + firewall.lan_prefixes:
-            yield f'iifname "{firewall.wan}" ip6 saddr {_set(ours)} {_DROP}'
+        if firewall.never_from_wan:
+            yield f'iifname "{firewall.wan}" ip6 saddr {_set(firewall.never_from_wan)} {_DROP}'
+    if firewall.nat.shared:
+        yield f"ip6 daddr {firewall.nat.shared[0]} iifname != lo {_DROP}"
 
 
 def _input(firewall: Firewall) -> Iterator[str]:
@@ -77,6 +81,8 @@ def _forward(firewall: Firewall) -> Iterator[str]:
     into, out_of = f'oifname "{firewall.device}"', f'iifname "{firewall.device}"'
     for side in into, out_of:
         yield f"{side} tcp flags syn tcp option maxseg size set rt mtu"
+    if firewall.forwards_only_translated:
+        yield f'iifname != "{firewall.device}" oifname != "{firewall.device}" meta nfproto ipv6 {_DROP}'
     if firewall.wan and firewall.guards_native:
         yield from _forgeries(firewall)
     if not firewall.guards_translated:
@@ -120,11 +126,37 @@ def _forgeries(firewall: Firewall) -> Iterator[str]:
     yield f"{lans} {forged} {_DROP}"
 
 
-def _translate_source(firewall: Firewall) -> Iterator[str]:
+def _destination_nat(firewall: Firewall) -> Iterator[str]:
+    """An opened host that hides behind our address needs its port passed on."""
+    nat = firewall.nat
+    for opening in firewall.openings:
+        if isinstance(opening.to, IPv4Address) and nat.masquerades(opening.to):
+            outside = _names(filter(None, (firewall.device, nat.native)))
+            yield f"iifname {outside} {_port(opening)} dnat ip to {opening.to}"
+            if nat.shared:
+                yield f'iifname "{firewall.wan}" ip6 daddr {nat.shared[1]} {_port(opening)} dnat ip6 to {nat.shared[0]}'
+
+
+def _source_nat(firewall: Firewall) -> Iterator[str]:
     """Networks without a mapping hide behind our own IPv4 address. A forged source does not, and is dropped."""
-    if not firewall.mapped:
-        return
-    unmapped = f'oifname "{firewall.device}" ip saddr != {_set(firewall.mapped)}'
-    if firewall.behind_lans:
-        yield f"{unmapped} ip saddr {_set(firewall.behind_lans)} masquerade"
-    yield f"{unmapped} iifname != {_names([*firewall.lans, firewall.device])} masquerade"
+    nat = firewall.nat
+    if nat.mapped:
+        unmapped = f'oifname "{firewall.device}" ip saddr != {_set(nat.mapped)}'
+        if nat.behind_lans:
+            yield f"{unmapped} ip saddr {_set(nat.behind_lans)} masquerade"
+        yield f"{unmapped} iifname != {_names([*firewall.lans, firewall.device])} masquerade"
+    if nat.native and nat.behind_lans:
+        yield f'oifname "{nat.native}" ip saddr {_set(nat.behind_lans)} masquerade'
+    if nat.shared:  # masquerade might choose another of the uplink's addresses
+        yield f"ip6 saddr {nat.shared[0]} snat ip6 to {nat.shared[1]}"
+
+
+def _leave(firewall: Firewall) -> Iterator[str]:
+    """What connection tracking finds invalid skips NAT, and must not leave with an inner address."""
+    nat = firewall.nat
+    if nat.shared:
+        yield f"ip6 saddr {nat.shared[0]} {_DROP}"
+    if nat.native and firewall.lans and firewall.guards_native:
+        outbound = f'iifname {_names(firewall.lans)} oifname "{nat.native}" meta nfproto ipv4'
+        yield f"{outbound} ct status snat,dnat accept"
+        yield f"{outbound} {_DROP}"

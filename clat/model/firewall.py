@@ -12,12 +12,25 @@ class Opening:
 
 
 @dataclass(frozen=True)
+class Nat:
+    mapped: tuple[IPv4Network, ...] = ()  # sources that the translator takes unchanged
+    behind_lans: tuple[IPv4Network, ...] = ()  # what is routed to a LAN, and so is no forgery there
+    native: str | None = None  # in standby, the interface to masquerade onto
+    shared: tuple[IPv6Address, IPv6Address] | None = None  # the translator's address, and the gateway's that hides it
+
+    def masquerades(self, source: IPv4Address) -> bool:
+        is_unmapped = self.mapped and not any(source in network for network in self.mapped)
+        return bool(self.native or is_unmapped) and any(source in network for network in self.behind_lans)
+
+
+@dataclass(frozen=True)
 class Firewall:
     device: str
     wan: str | None = None
     lans: tuple[str, ...] = ()
     guards_translated: bool = True
     guards_native: bool = False
+    forwards_only_translated: bool = False  # on a host where forwarding is on only for our sake
     passes_ipsec: bool = True
     openings: tuple[Opening, ...] = ()
     translated: tuple[IPv6Network, ...] = ()  # the IPv6 form of our IPv4 hosts
@@ -25,5 +38,5 @@ class Firewall:
     lan_prefixes: tuple[IPv6Network, ...] = ()  # the sources that a LAN may use
     keeps_unique_local_in: bool = True  # RFC 6092 REC-7
     stale_prefixes: tuple[IPv6Network, ...] = ()
-    mapped: tuple[IPv4Network, ...] = ()  # sources that the translator takes as they are
-    behind_lans: tuple[IPv4Network, ...] = ()  # what is routed to a LAN, and so is no forgery there
+    never_from_wan: tuple[IPv6Network, ...] = ()
+    nat: Nat = Nat()

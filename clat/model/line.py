@@ -85,6 +85,15 @@ class Advertised:
 
 
 @dataclass(frozen=True)
+class Verdict:
+    """What probes from one address have shown."""
+
+    address: IPv6Address
+    failures: int = 0  # in a row
+    review_at: float = FOREVER
+
+
+@dataclass(frozen=True)
 class Learned:
     uplink: str | None = None  # where all this was heard
     advertised: Advertised = Advertised()
@@ -93,11 +102,16 @@ class Learned:
     pcp_pref64: Grant | None = None
     dns_pref64: Grant | None = None
     platform_pref64: Grant | None = None
+    patience_until: float = FOREVER  # for a first delegation
+    claimed: IPv6Address | None = None
+    conflicts: tuple[Grant, ...] = ()  # addresses that turned out to be someone else's
+    verdicts: tuple[Verdict, ...] = ()
 
     def times(self) -> Iterator[float]:
         """When something here runs out."""
         heard = self.advertised
-        grants = heard.routers + heard.prefixes + heard.resolvers + heard.pref64
+        grants = heard.routers + heard.prefixes + heard.resolvers + heard.pref64 + self.conflicts
+        yield from (self.patience_until, *(verdict.review_at for verdict in self.verdicts))
         offers = self.pcp_pref64, self.dns_pref64, self.platform_pref64
         for grant in filter(None, (*grants, *self.lease.delegations, *self.lease.addresses, *offers)):
             yield from (grant.valid_until, grant.preferred_until)

@@ -27,6 +27,22 @@ class Inquiry:
 
 
 @dataclass(frozen=True)
+class Claim:
+    port: Port
+    address: IPv6Address
+
+
+@dataclass(frozen=True)
+class Probe:
+    candidate: IPv6Address
+    control: IPv6Address  # the gateway's own
+    target: IPv6Address
+    resolvers: tuple[IPv6Address, ...]
+    rounds: int
+    due: float = 0  # tells one try from the next
+
+
+@dataclass(frozen=True)
 class Advert:
     """What we tell one LAN."""
 
@@ -51,10 +67,12 @@ class Plan:
     state: str = "waiting"
     reason: str | None = None
     mode: str | None = None
+    mode_reason: str | None = None
     wan: str | None = None
     pref64: Pref64 | None = None
     delegated: tuple[Grant, ...] = ()
     clat_prefix: IPv6Network | None = None
+    clat_address: IPv6Address | None = None
     ipv4_mtu: int | None = None
 
     # For the kernel
@@ -63,6 +81,7 @@ class Plan:
     translation: Translation | None = None
     device_mtu: int = 1500
     addresses: tuple[Address, ...] = ()
+    proxies: tuple[Address, ...] = ()  # the kernel answers solicitations for these, even while we are dead
     routes: tuple[Route, ...] = ()
 
     # For the protocols
@@ -70,5 +89,7 @@ class Plan:
     runs_dhcpv6: bool = False
     pcp: Inquiry | None = None
     dns_discovery: Inquiry | None = None
+    claim: Claim | None = None
+    probes: tuple[Probe, ...] = ()
     adverts: tuple[Advert, ...] = ()
     announced: tuple[Announced, ...] = ()

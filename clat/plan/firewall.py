@@ -1,13 +1,15 @@
-"""What the filter and the masquerade need to know."""
+"""What the filter and the source translations need to know."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from ipaddress import IPv4Network, IPv6Network, collapse_addresses
 from typing import TypeVar
 
 from clat.config.schema import Config
 from clat.model.facts import Facts
-from clat.model.firewall import Firewall, Opening
+from clat.model.firewall import Firewall, Nat, Opening
 from clat.model.line import Announced, is_routable, is_unique_local
+from clat.plan.mode import Mode
 from clat.plan.prefixes import Layout
 from clat.xlat.addresses import Rule
 
@@ -18,19 +20,30 @@ def collapsed(networks: Iterable[N]) -> tuple[N, ...]:
     return tuple(collapse_addresses(networks))
 
 
+def plan_nat(config: Config, facts: Facts, mode: Mode, own: tuple[Rule, ...], native: str | None) -> Nat:
+    """`own` are the mappings of the hosts on our side; `native` is the interface with native IPv4."""
+    routes = [route for route in facts.kernel.foreign_routes(4) if route.destination.prefixlen]
+    nat = Nat(
+        mapped=collapsed(rule.network4 for rule in own),
+        behind_lans=collapsed(IPv4Network(route.destination) for route in routes if route.interface in config.lan),
+        native=native if config.lan else None,
+    )
+    return replace(nat, shared=(mode.internal, mode.address)) if mode.internal and mode.address else nat
+
+
 def plan_firewall(
     config: Config,
     facts: Facts,
     wan: str | None,
     layout: Layout,
     announced: tuple[Announced, ...],
-    own: tuple[Rule, ...],
+    translated: tuple[IPv6Network, ...],
+    nat: Nat,
 ) -> Firewall:
-    """`own` are the mappings of the hosts on our side."""
-    routes = facts.kernel.foreign_routes(4) + facts.kernel.foreign_routes(6)
-    routed = [route.destination for route in routes if route.interface in config.lan and route.destination.prefixlen]
-    prefixes = [grant.prefix for lan in config.lan for grant in layout.on(lan)]
-    prefixes += [each for each in routed if isinstance(each, IPv6Network) and is_routable(each)]
+    routed = [
+        IPv6Network(route.destination) for route in facts.kernel.foreign_routes(6) if route.interface in config.lan
+    ]
+    prefixes = [grant.prefix for lan in config.lan for grant in layout.on(lan)] + list(filter(is_routable, routed))
     chosen = config.firewall
     return Firewall(
         device=config.device,
@@ -38,13 +51,14 @@ def plan_firewall(
         lans=config.lan,
         guards_translated=chosen.enabled is not False,
         guards_native=config.guards_native,
+        forwards_only_translated=not config.lan and not facts.forwarded_before and bool(translated),
         passes_ipsec=chosen.pass_ipsec,
         openings=tuple(Opening(each.protocol, each.port, each.to) for each in chosen.open),
-        translated=collapsed(rule.network6 for rule in own),
+        translated=translated,
         tracks_ipv6=not config.translator.fragment_header,
         lan_prefixes=collapsed(prefixes),
+        never_from_wan=collapsed([*translated, *(prefix for prefix in prefixes if prefix != layout.extended)]),
         keeps_unique_local_in=not any(is_unique_local(grant.prefix) for grant in layout.delegated),
         stale_prefixes=collapsed(each.prefix for each in announced if each.stale_until and each.prefix not in prefixes),
-        mapped=collapsed(rule.network4 for rule in own),
-        behind_lans=collapsed(each for each in routed if isinstance(each, IPv4Network)),
+        nat=nat,
     )

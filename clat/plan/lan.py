@@ -1,7 +1,7 @@
 """The IPv6 router for the LANs: addresses, routes and what to advertise."""
 
 from dataclasses import replace
-from ipaddress import IPv6Address, IPv6Interface, IPv6Network
+from ipaddress import IPv6Interface, IPv6Network
 
 from clat.config.schema import Config
 from clat.model.facts import Facts
@@ -13,10 +13,6 @@ from clat.plan.uplink import Uplink, port_of
 
 STALE_FOR, MAX_STALE = 5400, 8  # RFC 9096 §3.5; prefixes for each LAN
 _ON_LINK_METRIC, _NULL_ROUTE_METRIC = 128, 1 << 20  # before the kernel's 256; after everyone
-
-
-def own_address(subnet: Grant) -> IPv6Address:
-    return subnet.address + 1
 
 
 def announcements(config: Config, facts: Facts, layout: Layout) -> tuple[Announced, ...]:
@@ -32,7 +28,7 @@ def announcements(config: Config, facts: Facts, layout: Layout) -> tuple[Announc
 
 def addresses(facts: Facts, layout: Layout) -> list[Address]:
     subnets = [(lan, grant) for lan, grants in layout.lans.items() for grant in grants if facts.kernel.is_enabled(lan)]
-    return [Address(lan, IPv6Interface((own_address(grant), 64))) for lan, grant in subnets]
+    return [Address(lan, IPv6Interface((layout.own_address(grant.prefix), 64))) for lan, grant in subnets]
 
 
 def routes(facts: Facts, layout: Layout, announced: tuple[Announced, ...]) -> list[Route]:

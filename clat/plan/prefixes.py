@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from ipaddress import IPv6Network
+from ipaddress import IPv6Address, IPv6Network
 from itertools import islice
 
 from clat.config.schema import Config
@@ -22,6 +22,15 @@ class Layout:
     found: dict[str, list[Grant]] = field(default_factory=dict)  # /64s that someone else put there
     translator: IPv6Network | None = None  # a whole /64 (RFC 8585 464XLAT-1)
     holds_lease: bool = False  # rather than another client
+    extended: IPv6Network | None = None  # the uplink's own /64, where a LAN has it too
+    own_addresses: dict[IPv6Network, IPv6Address] = field(default_factory=dict)  # where they are not ::1
+    source: IPv6Address | None = None  # for our own questions, since some providers route only the delegation
+
+    def own_address(self, subnet: IPv6Network) -> IPv6Address:
+        return self.own_addresses.get(subnet, subnet.network_address + 1)
+
+    def delegated_on(self, lan: str) -> list[Grant]:
+        return [each for each in self.on(lan) if self.delegated and each.prefix.subnet_of(self.delegated[0].prefix)]
 
     @property
     def leased(self) -> tuple[Grant, ...]:
@@ -70,7 +79,26 @@ def lay_out(config: Config, facts: Facts, uplink: Uplink) -> Layout:
         for lan, subnet in zip(wanting, lowest, strict=False):
             if subnet != layout.translator:
                 layout.lans.setdefault(lan, []).append(replace(grant, prefix=subnet, excluded=None))
+    layout.source = _source(config, facts, layout)
     return layout
+
+
+def _source(config: Config, facts: Facts, layout: Layout) -> IPv6Address | None:
+    for lan in config.lan:
+        for grant in layout.delegated_on(lan) if facts.kernel.is_enabled(lan) else ():
+            if grant in layout.lans.get(lan, ()):
+                return layout.own_address(grant.prefix)
+    # Beside the translator's /96, whose bits 64-71 are zero.
+    return layout.translator.network_address + (1 << 56 | 1) if layout.translator else None
+
+
+def extend_uplink_prefix(config: Config, uplink: Uplink, layout: Layout) -> None:
+    """A point-to-point link's /64 is all ours. The first LAN gets it, and our address with it (RFC 7278 §4.3)."""
+    own = next((each for each in uplink.addresses if each.network.prefixlen == 64), None)
+    if own and config.lan and not layout.delegated:
+        grant = next((each for each in uplink.learned.advertised.prefixes if each.prefix == own.network), None)
+        layout.lans[config.lan[0]] = [replace(grant or Grant(own.network), giver=None)]
+        layout.extended, layout.own_addresses[own.network] = own.network, own.ip
 
 
 def _free(prefix: IPv6Network, taken: list[IPv6Network], from_top: bool) -> Iterator[IPv6Network]:

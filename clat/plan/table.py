@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from ipaddress import IPv4Address, IPv4Network, IPv6Network, collapse_addresses
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, collapse_addresses
 
 from clat.config.schema import Config
 from clat.xlat.addresses import WELL_KNOWN_PREFIX, Rule, embedding
@@ -23,6 +23,10 @@ def prefix_rules(clat_prefix: IPv6Network, subnets: Iterable[IPv4Network]) -> tu
     """Only our own hosts: a translator that mapped the whole prefix would relay for anyone."""
     networks = collapse_addresses([*subnets, IPv4Network(OWN_IPV4)])
     return tuple(embedding(clat_prefix, "clat_prefix", network) for network in networks)
+
+
+def address_rule(address: IPv6Address) -> Rule:
+    return Rule(int(OWN_IPV4), 32, int(address), 128, "clat_address")
 
 
 def translation(
@@ -54,4 +58,5 @@ def translation(
 def offline_translation(config: Config) -> Translation:
     """For the commands that look at no interface, and so take the private ranges for the LAN."""
     own_rules = prefix_rules(config.clat_prefix, PRIVATE) if config.clat_prefix else ()
+    own_rules += (address_rule(config.clat_address),) if config.clat_address else ()
     return replace(translation(config, config.fixed_pref64, own_rules, 1500), spends_hop=True)

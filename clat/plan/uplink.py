@@ -5,7 +5,7 @@ from ipaddress import IPv6Address, IPv6Interface, IPv6Network
 
 from clat.config.schema import Config
 from clat.model.facts import Facts
-from clat.model.kernel import MAIN_TABLE, Kernel, Link, Route
+from clat.model.kernel import MAIN_TABLE, Address, Kernel, Link, Route
 from clat.model.line import Learned, alive, is_routable, is_unique_local
 from clat.model.plan import Port
 from clat.xlat.translation import MIN_IPV6_MTU
@@ -24,9 +24,15 @@ class Uplink:
     ways_out: tuple[Route, ...] = ()  # other people's routes to the Internet
     router: IPv6Address | None = None
     addresses: tuple[IPv6Interface, ...] = ()  # our own routable ones, the best first
+    prefixes: tuple[IPv6Network, ...] = ()  # those with room for an address of ours, the best first
     resolvers: tuple[IPv6Address, ...] = ()
     mtu: int = 1500
+    awaits_dhcpv6: bool = False
     fault: str | None = None
+
+    @property
+    def is_point_to_point(self) -> bool:
+        return bool(self.link and not self.link.mac)
 
 
 def port_of(kernel: Kernel, name: str) -> Port | None:
@@ -66,7 +72,7 @@ def find_uplink(config: Config, facts: Facts) -> Uplink:
         return Uplink(name, learned=learned, fault=f"the uplink {name} does not exist")
     ways_out = [route for route in ways_out if route.interface == name]
     routers = [route.gateway for route in ways_out if isinstance(route.gateway, IPv6Address)]
-    if not link.accept_ra:  # nobody may be turning advertisements into a route
+    if not link.accept_ra and config.lan:  # nobody may be turning advertisements into a route
         routers += [grant.address for grant in alive(learned.advertised.routers, facts.now)]
     fault = None
     if not link.carrier:
@@ -80,34 +86,44 @@ def find_uplink(config: Config, facts: Facts) -> Uplink:
         *(each.address for each in alive(learned.advertised.resolvers, facts.now)),
     ]
     mtu = config.translator.ipv6_mtu or min([link.ipv6_mtu, *(route.mtu for route in ways_out[:1] if route.mtu)])
+    port, own = port_of(kernel, name), _own_addresses(kernel, name, learned)
     return Uplink(
         name=name,
         link=link,
-        port=port_of(kernel, name),
+        port=port,
         learned=learned,
         ways_out=tuple(ways_out),
         router=next(iter(routers), None),
-        addresses=_own_addresses(kernel, name, learned),
+        addresses=tuple(IPv6Interface(each.value) for each in own if not each.tentative),
+        prefixes=_prefixes(own, learned),
+        awaits_dhcpv6=bool(config.runs_dhcpv6 and port and facts.now < learned.patience_until),
         resolvers=tuple(dict.fromkeys(resolvers or facts.system_resolvers))[:MAX_RESOLVERS],
         mtu=max(MIN_IPV6_MTU, min(mtu, 0xFFFF)),
         fault=fault,
     )
 
 
-def _own_addresses(kernel: Kernel, name: str, learned: Learned) -> tuple[IPv6Interface, ...]:
+def _own_addresses(kernel: Kernel, name: str, learned: Learned) -> list[Address]:
     """The kernel keeps the addresses of a network that we have left, so what routers advertise now comes first."""
     advertised = [grant.prefix for grant in learned.advertised.prefixes]
 
-    def rank(value: IPv6Interface, deprecated: bool, temporary: bool) -> tuple[object, ...]:
-        place = next((index for index, prefix in enumerate(advertised) if value.ip in prefix), len(advertised))
-        return is_unique_local(value.network), deprecated, place, temporary, value
+    def rank(address: Address) -> tuple[int, ...]:
+        value = address.value.ip
+        place = next((index for index, prefix in enumerate(advertised) if value in prefix), len(advertised))
+        return is_unique_local(IPv6Network(value)), address.deprecated, place, address.temporary, int(value)
 
-    ranks = {
-        each.value: rank(each.value, each.deprecated, each.temporary)
-        for each in kernel.ipv6_on(name)
-        if isinstance(each.value, IPv6Interface) and is_routable(each.value.network) and not each.tentative
-    }
-    return tuple(sorted(ranks, key=ranks.__getitem__))
+    return sorted((each for each in kernel.ipv6_on(name) if is_routable(IPv6Network(each.value.ip))), key=rank)
+
+
+def _prefixes(own: list[Address], learned: Learned) -> tuple[IPv6Network, ...]:
+    """A /128 from DHCPv6 lies in the prefix that the routers advertise, if in any."""
+    found = []
+    for address in own:
+        around = [address.value.network, *(grant.prefix for grant in learned.advertised.prefixes)]
+        lengths = [each.prefixlen for each in around if address.value.ip in each and each.prefixlen <= 96]
+        found += [IPv6Network((address.value.ip, max(64, length)), strict=False) for length in lengths[:1]]
+    # A unique-local prefix is no substitute for a global address.
+    return tuple(dict.fromkeys(each for each in found if not is_unique_local(each) or own[0].value.ip in each))
 
 
 def missing_routes(uplink: Uplink, sources: list[IPv6Network], metric: int) -> list[Route]:

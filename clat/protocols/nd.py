@@ -9,6 +9,7 @@ from typing import NamedTuple
 from clat.protocols.wire import Cursor, Malformed
 
 ROUTER_SOLICITATION, ROUTER_ADVERTISEMENT = 133, 134
+HOP_LIMIT = 255  # proves that a message has crossed no router
 ALL_NODES, ALL_ROUTERS = IPv6Address("ff02::1"), IPv6Address("ff02::2")
 _SOURCE_LINK_ADDRESS, _PREFIX, _MTU, _ROUTE, _RESOLVERS, _PREF64 = 1, 3, 5, 24, 25, 38
 _PREF64_LENGTHS = (96, 64, 56, 48, 40, 32)  # by code

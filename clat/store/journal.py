@@ -11,6 +11,8 @@ from clat.store.files import Directory, Document
 class Journal:
     sysctls: dict[str, dict[str, int]] = field(default_factory=dict)  # for each one that we set, how to undo it
     addresses: tuple[Address, ...] = ()
+    proxies: tuple[Address, ...] = ()
+    secret: bytes = b""  # a copy, for when the state directory cannot be written
     learned: Learned = Learned()
     boot: str = ""  # whose clock the times in `learned` are on
 

@@ -18,6 +18,7 @@ class Moment:
 @dataclass(frozen=True)
 class State:
     duid: bytes = b""
+    secret: bytes = b""
     uplink: str | None = None
     lease: Lease = Lease()
     announced: tuple[Announced, ...] = ()

@@ -47,7 +47,6 @@ def kernel_state(host):
     listings += [host.run("ip", family, "route", "show", "table", "all") for family in ("-4", "-6")]
     lines = "".join([sysctls, *listings]).splitlines()
     # Anycast and multicast routes and some read-only values are the kernel's own business.
-    lines = [line for line in lines if not re.search("/neigh/|hop_limit", line)]  # advertisements set these
     return sorted(
         re.sub(r" expires \d+sec", "", line)
         for line in lines

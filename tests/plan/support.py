@@ -22,7 +22,7 @@ def address(interface, text, **flags):
 def plan(*delegations, config=GATEWAY, routes=(DEFAULT,), addresses=None, links=(), learned=None, now=100, **facts):
     all_links = [Link(name, index, mac=bytes(6), accept_ra=1) for index, name in enumerate(NAMES, 2)] + list(links)
     own = [address("wan", "2001:db8:1::2/64")] if addresses is None else addresses
-    own += [address("lan", "192.168.1.1/24"), *(address(name, "fe80::2/64") for name in NAMES)]
+    own = [*own, address("lan", "192.168.1.1/24"), *(address(name, "fe80::2/64") for name in NAMES)]
     kernel = Kernel({link.name: link for link in all_links}, tuple(own), tuple(routes))
     heard = {"advertised": Advertised(pref64=(grant("64:ff9b::/96"),)), "lease": Lease(delegations=delegations)}
     return plan_gateway(

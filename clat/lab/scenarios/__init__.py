@@ -10,6 +10,8 @@ SCENARIOS: dict[str, Callable[[Lab], None]] = {
     "dns": home.by_dns,
     "renumber": home.renumber,
     "late-nat64": home.late_nat64,
+    "address": home.one_address,
+    "shared": home.shared_address,
     "static": home.static,
 }
 DEFAULT = "home"

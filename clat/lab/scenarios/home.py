@@ -78,3 +78,14 @@ def late_nat64(lab: Lab) -> None:
     step("The provider announces one")
     home.services.announce({PREF64: 1800})
     works(home.lan, SERVER, "IPv4")
+
+
+def one_address(lab: Lab) -> None:
+    home = full_home(lab, delegation=None)
+    _show_ipv4(home, _start(home, *INTERFACES))
+
+
+def shared_address(lab: Lab) -> None:
+    home = full_home(lab, delegation=None)
+    home.admit_only_gateway()
+    _show_ipv4(home, _start(home, *INTERFACES))
