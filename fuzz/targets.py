@@ -20,6 +20,9 @@ from clat.protocols.wire import Malformed
 from clat.xlat.checksum import checksum, with_word
 from clat.xlat.headers import parse
 from clat.xlat.translator import Observer, Translator
+from dnsproxy import wire
+from dnsproxy.cache import Cache
+from dnsproxy.private_zones import ZONES, answer_locally
 
 _SIIT = offline_translation(
     load(b'role="siit"\npref64="2001:db8::/32"\n[[eam]]\nipv4="10.0.0.0/8"\nipv6="2002::/104"', "", {})
@@ -94,3 +97,20 @@ def discovery(data: bytes) -> None:
     for machine in Detection(_ROUTER, 0), Prober(Probe(_ROUTER, _ROUTER + 1, _ROUTER, (), 1), 0):
         with suppress(Malformed):
             machine.receive(data, _ROUTER, 0)
+
+
+def dns(data: bytes) -> None:
+    """A query and an answer, through everything that reads either."""
+    asked, _, rest = data.partition(b"\xfe\xfe")
+    with suppress(wire.Malformed):
+        query, cache = wire.parse_query(asked), Cache()
+        cache.resize(10_000)
+        wire.records(wire.failure(query, wire.SERVFAIL), query.end)
+        wire.readable(query.name)
+        for zone in ZONES.keys() & wire.suffixes(query.name):
+            answer_locally(query, zone)
+        answer = wire.for_upstream(query, b"id")[:2] + rest[2:12] + asked[12 : query.end] + rest[query.end :]
+        if wire.answers(answer, query, b"id"):
+            cache.store(query, answer, 0)
+            entry = cache.find(query.key, 1)
+            wire.for_client(entry.at(1) if entry else answer, query, query.limit)

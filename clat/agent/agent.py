@@ -10,6 +10,7 @@ from clat.agent.engine import Engine
 from clat.agent.lans import Advertisers
 from clat.agent.line import Line
 from clat.agent.memory import Memory
+from clat.agent.names import NameService
 from clat.agent.reconciler import Reconciler
 from clat.config import values
 from clat.config.schema import Config
@@ -43,6 +44,7 @@ class Agent:
         self._stopping = False
 
     async def run(self) -> None:
+        self._names = NameService()
         for number in signal.SIGTERM, signal.SIGINT:
             asyncio.get_running_loop().add_signal_handler(number, self._stop)
         events.watch(events.ROUTING, self._changed.set)
@@ -58,6 +60,7 @@ class Agent:
                 await self._wait()
         finally:
             control.close()
+            self._names.proxy.close()
             self._advertisers.follow(())
             await self._line.close(self._config.dhcpv6.release_on_stop)
             await self._reconciler.remove_everything()
@@ -102,6 +105,7 @@ class Agent:
                 await self._reconciler.apply(plan, self._kernel, self._engine)
             finally:  # a lease must be renewed even while the kernel refuses something
                 self._line.follow(self._config, plan)
+            self._names.follow(plan.dns)
             self._advertisers.follow(plan.adverts)
             times = (
                 *facts.learned.times(),
@@ -130,6 +134,7 @@ class Agent:
             "datapath": "ebpf" if self._engine.fast_path else "python",
             "datapath_reason": self._engine.why_python,
             "packets": self._engine.packets(),
+            "dns": self._names.status(),
             "malformed": dict(self._line.reports.malformed),
         }
 

@@ -19,6 +19,7 @@ COMMANDS = {
     "check": "validate the configuration",
     "map": "show what addresses translate to",
     "translate": "run a capture through the translator",
+    "dns": "run the DNS proxy alone",
     "lab": "a test network in namespaces, with a demo and a benchmark",
 }
 
@@ -53,7 +54,8 @@ def main(words: Sequence[str] | None = None) -> int:
     handler = logging.StreamHandler()
     handler.setFormatter(_OneLine())
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
-    logging.getLogger("clat").setLevel(logging.INFO)
+    for package in "clat", "dnsproxy":
+        logging.getLogger(package).setLevel(logging.INFO)
     try:
         arguments = build_parser(words[:1]).parse_args(words)
         status: int = arguments.run(arguments)

@@ -1,12 +1,16 @@
+import json
 import os
 import signal
 import sys
 from argparse import REMAINDER, ArgumentParser, Namespace
 from collections.abc import Callable
 from contextlib import ExitStack
+from pathlib import Path
 
+from clat.cli.progress import Progress
 from clat.errors import ClatError, UsageError
-from clat.lab.bench.run import run_benchmark
+from clat.lab.bench.results import Run
+from clat.lab.bench.run import PARTS, run_benchmark
 from clat.lab.home import DRAWING, INTERFACES, SERVER, full_home
 from clat.lab.network import Lab
 from clat.lab.scenarios import DEFAULT, SCENARIOS
@@ -33,6 +37,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     bench = action("bench", "measure the translator beside its rivals", _bench)
     bench.add_argument("--rounds", type=int, choices=range(1, 100), metavar="N", default=3, help="turns for each")
     bench.add_argument("--seconds", type=int, choices=range(1, 61), metavar="N", default=1, help="length of a turn")
+    bench.add_argument("--only", choices=PARTS, action="append", help="one part; repeat it for more")
+    bench.add_argument("--json", metavar="FILE", nargs="?", const="-", help="write JSON there, or print it instead")
 
 
 def run(arguments: Namespace) -> int:
@@ -85,5 +91,12 @@ def _down(arguments: Namespace) -> None:
 
 
 def _bench(arguments: Namespace) -> None:
-    with Lab() as lab:
-        run_benchmark(lab, arguments.rounds, arguments.seconds)
+    progress = Progress()
+    measured = Run(arguments.rounds, arguments.seconds, progress.show)
+    try:
+        run_benchmark(measured, arguments.only or PARTS)
+    finally:
+        progress.clear()
+    print(json.dumps(measured.report(), indent=1) if arguments.json == "-" else measured.table())
+    if arguments.json not in (None, "-"):
+        Path(arguments.json).write_text(json.dumps(measured.report(), indent=1) + "\n")

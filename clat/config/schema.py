@@ -31,6 +31,7 @@ class Config:
     router: sections.Router = sections.Router()
     route: sections.Route = sections.Route()
     firewall: sections.Firewall = sections.Firewall()
+    dns: sections.Dns = sections.Dns()
 
     def _gateway_job(self, *switches: bool | None) -> bool:
         """The first switch that is set; else such jobs are done where there is a LAN."""
@@ -43,6 +44,10 @@ class Config:
     @property
     def advertises(self) -> bool:
         return self._gateway_job(self.router.advertise)
+
+    @property
+    def serves_dns(self) -> bool:
+        return self._gateway_job(self.dns.enabled, bool(self.dns.listen or self.dns.upstreams) or None)
 
     @property
     def guards_native(self) -> bool:

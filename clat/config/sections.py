@@ -9,7 +9,9 @@ from clat.config.tables import entries_of, table_of
 from clat.config.values import boolean, integer, list_of, one_of, word_or
 from clat.model.kernel import MAIN_TABLE
 from clat.xlat.translation import DUMMY_ADDRESS, MIN_IPV4_MTU, MIN_IPV6_MTU
+from dnsproxy.settings import Endpoint, Settings
 
+_MAX_SERVERS = 8
 _ipv6_mtu = integer(MIN_IPV6_MTU, 65535)
 
 
@@ -65,3 +67,20 @@ class Firewall:
     native: Annotated[bool | None, boolean] = None
     pass_ipsec: Annotated[bool, boolean] = True
     open: Annotated[tuple[OpenPort, ...], entries_of(table_of(OpenPort))] = ()
+
+
+@dataclass(frozen=True)
+class Forward:
+    zone: Annotated[str, values.zone]
+    servers: Annotated[tuple[Endpoint, ...], list_of(values.endpoint, _MAX_SERVERS)]
+
+
+@dataclass(frozen=True)
+class Dns:
+    enabled: Annotated[bool | None, boolean] = None
+    listen: Annotated[tuple[Endpoint, ...], list_of(values.endpoint, _MAX_SERVERS)] = ()
+    upstreams: Annotated[tuple[Endpoint, ...], list_of(values.endpoint, _MAX_SERVERS)] = ()
+    forward: Annotated[tuple[Forward, ...], entries_of(table_of(Forward))] = ()
+    private_zones: Annotated[bool, boolean] = True
+    cache_bytes: Annotated[int, integer(0, 1 << 32)] = Settings.cache_bytes
+    log_queries: Annotated[bool, boolean] = False

@@ -6,6 +6,7 @@ from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 from typing import TypeVar
 
 from clat.xlat.addresses import is_illegal_ipv4, is_illegal_ipv6, prefix_fault
+from dnsproxy.settings import Endpoint, read_endpoint, read_zone
 
 T = TypeVar("T")
 Reader = Callable[[object], T]
@@ -54,11 +55,11 @@ def word_or(words: tuple[str, ...], read_other: Reader[T]) -> Reader[T | str]:
     return read
 
 
-def list_of(read_item: Reader[T]) -> Reader[tuple[T, ...]]:
+def list_of(read_item: Reader[T], limit: int = MAX_LIST) -> Reader[tuple[T, ...]]:
     def read(value: object) -> tuple[T, ...]:
         items = value if isinstance(value, list) else [value]
-        if len(items) > MAX_LIST:
-            raise ValueError(f"is too long; list at most {MAX_LIST} entries")
+        if len(items) > limit:
+            raise ValueError(f"is too long; list at most {limit} entries")
         return tuple(dict.fromkeys(map(read_item, items)))
 
     return read
@@ -110,6 +111,14 @@ def ipv6_address(value: object) -> IPv6Address:
 
 def host_address(value: object) -> IPv4Address | IPv6Address:
     return ipv6_address(value) if ":" in text(value) else ipv4_address(value)
+
+
+def endpoint(value: object) -> Endpoint:
+    return read_endpoint(text(value))
+
+
+def zone(value: object) -> str:
+    return read_zone(text(value))
 
 
 def duid(value: object) -> bytes:

@@ -39,3 +39,14 @@ def summary_rows(status: Message) -> Iterator[tuple[str, str]]:
     yield "Packets", f"{fast['4to6'] + slow['4to6']:,} to IPv6, {fast['6to4'] + slow['6to4']:,} to IPv4{share}"
     if packets["dropped"]:
         yield "Dropped", ", ".join(f"{count:,} {reason}" for reason, count in packets["dropped"].items())
+    if dns := status["dns"]:
+        counters = dns["counters"]
+        servers = [
+            each["address"] + ("" if each["state"] == "ok" else f" ({each['state']})") for each in dns["upstreams"]
+        ]
+        counted = (
+            f"{counters['queries']:,} queries, {counters['cache_hits']:,} from the cache, {counters['failed']:,} failed"
+        )
+        yield "DNS", f"{', '.join(servers) or 'no upstream'}; {counted}"
+        for problem in dns["problems"]:
+            yield "DNS problem", problem

@@ -169,6 +169,8 @@ def _address(message: Any, names: dict[int, str]) -> Address | None:
     flags = message["flags"]
     if message["index"] not in names or message["family"] not in _FAMILY.values() or flags & _DAD_FAILED:
         return None
+    if message["family"] == AF_INET:
+        flags &= ~_TEMPORARY  # there the same bit marks a subnet's second address
     local = message.get_attr("IFA_LOCAL") or message.get_attr("IFA_ADDRESS")
     value = ip_interface(f"{local}/{message['prefixlen']}")
     return Address(

@@ -1,7 +1,7 @@
 """What a plan is made from, besides the configuration."""
 
 from dataclasses import dataclass
-from ipaddress import IPv6Address
+from ipaddress import IPv4Address, IPv6Address
 
 from clat.model.kernel import Kernel
 from clat.model.line import Announced, Learned
@@ -17,4 +17,4 @@ class Facts:
     forwarded_before: bool = False  # IPv6 forwarding is on by someone else's choice
     dhcpv6_is_taken: bool = False  # another client holds the port
     secret: bytes = b""  # makes our choice of address ours alone, and the same each time
-    system_resolvers: tuple[IPv6Address, ...] = ()
+    system_resolvers: tuple[IPv4Address | IPv6Address, ...] = ()

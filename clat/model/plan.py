@@ -7,6 +7,7 @@ from clat.model.firewall import Firewall
 from clat.model.kernel import Address, Route
 from clat.model.line import Announced, Grant
 from clat.xlat.translation import Translation
+from dnsproxy.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,13 @@ class Advert:
 
 
 @dataclass(frozen=True)
+class Dns:
+    settings: Settings
+    problems: tuple[str, ...] = ()
+    interfaces: tuple[tuple[str, int], ...] = ()  # with their indexes, which change when one is recreated
+
+
+@dataclass(frozen=True)
 class Pref64:
     grant: Grant
     source: str
@@ -91,5 +99,6 @@ class Plan:
     dns_discovery: Inquiry | None = None
     claim: Claim | None = None
     probes: tuple[Probe, ...] = ()
+    dns: Dns | None = None
     adverts: tuple[Advert, ...] = ()
     announced: tuple[Announced, ...] = ()

@@ -9,6 +9,7 @@ from clat.model.kernel import Address, Route
 from clat.model.line import alive
 from clat.model.plan import Plan
 from clat.plan import lan
+from clat.plan.dns import plan_dns
 from clat.plan.firewall import collapsed, plan_firewall, plan_nat
 from clat.plan.ipv4 import native_route, our_routes
 from clat.plan.mode import Chooser, Mode, is_blocked
@@ -47,6 +48,7 @@ def plan_gateway(config: Config, facts: Facts) -> Plan:
     source = None if is_blocked(uplink, layout.source) else layout.source
     source = source or next((address.ip for address in uplink.addresses), None)
     pcp, dns_discovery = inquiries(config, uplink, pref64, source)
+    lan_addresses = tuple(lan.addresses(facts, layout))
     return Plan(
         state=state,
         reason=reason,
@@ -62,7 +64,7 @@ def plan_gateway(config: Config, facts: Facts) -> Plan:
         sysctls=tuple(gateway_sysctls(config, facts, uplink.name, mode)),
         translation=translation(config, nat64, rules, uplink.mtu, facts.path_mtu) if own else None,
         device_mtu=uplink.mtu,
-        addresses=(*_own_addresses(config, facts, uplink, layout, bool(own)), *lan.addresses(facts, layout)),
+        addresses=(*_own_addresses(config, facts, uplink, layout, bool(own)), *lan_addresses),
         proxies=tuple(Address(interface, IPv6Interface(address)) for interface, address in mode.defended),
         routes=(
             *lan.routes(facts, layout, announced),
@@ -76,6 +78,7 @@ def plan_gateway(config: Config, facts: Facts) -> Plan:
         dns_discovery=dns_discovery,
         claim=mode.claim,
         probes=tuple(mode.probes),
+        dns=plan_dns(config, facts, uplink, lan_addresses, nat64, source, bool(native)),
         adverts=lan.adverts(config, facts, uplink, layout, announced, pref64),
         announced=announced,
     )

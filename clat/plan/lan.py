@@ -61,6 +61,8 @@ def adverts(
         subnets = layout.on(lan)
         stale = [Grant(each.prefix, 0, 0) for each in announced if each.interface == lan and each.stale_until]
         resolvers = [Grant(IPv6Network(each)) for each in uplink.resolvers if not each.is_link_local]
+        if config.serves_dns and not config.dns.listen:
+            resolvers = _own_resolver(facts, layout, lan)
         advert = Advert(
             port,
             is_default_router=not uplink.fault and any(not is_unique_local(grant.prefix) for grant in subnets),
@@ -72,3 +74,10 @@ def adverts(
         )
         result.append(advert)
     return tuple(result)
+
+
+def _own_resolver(facts: Facts, layout: Layout, lan: str) -> list[Grant]:
+    """Our address in the LAN's best prefix, for as long as that lasts."""
+    ours = [replace(grant, prefix=IPv6Network(layout.own_address(grant.prefix))) for grant in layout.lans.get(lan, [])]
+    found = [each.value.ip for each in facts.kernel.ipv6_on(lan) if not each.temporary]
+    return (ours + [Grant(IPv6Network(each)) for grant in layout.on(lan) for each in found if each in grant.prefix])[:1]

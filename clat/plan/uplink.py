@@ -97,7 +97,9 @@ def find_uplink(config: Config, facts: Facts) -> Uplink:
         addresses=tuple(IPv6Interface(each.value) for each in own if not each.tentative),
         prefixes=_prefixes(own, learned),
         awaits_dhcpv6=bool(config.runs_dhcpv6 and port and facts.now < learned.patience_until),
-        resolvers=tuple(dict.fromkeys(resolvers or facts.system_resolvers))[:MAX_RESOLVERS],
+        resolvers=tuple(dict.fromkeys(resolvers or (each for each in facts.system_resolvers if each.version == 6)))[
+            :MAX_RESOLVERS
+        ],
         mtu=max(MIN_IPV6_MTU, min(mtu, 0xFFFF)),
         fault=fault,
     )

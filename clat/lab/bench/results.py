@@ -1,0 +1,68 @@
+"""Samples, and what is made of them: medians, their spread, and ratios."""
+
+import os
+import platform
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from statistics import median
+from typing import Any, NamedTuple
+
+
+class Work(NamedTuple):
+    name: str
+    unit: str
+    rivals: tuple[str, ...] = ()  # whom the others are compared with
+
+
+@dataclass
+class Run:
+    rounds: int
+    seconds: int
+    show: Callable[[str], None]
+    samples: dict[Work, dict[str, list[float]]] = field(default_factory=dict)
+
+    def take(self, work: Work, contestant: str, measure: Callable[[], float]) -> None:
+        samples = self.samples.setdefault(work, {}).setdefault(contestant, [])
+        self.show(f"round {len(samples) + 1} of {self.rounds}: {work.name}, {contestant}")
+        samples.append(measure())
+
+    def report(self) -> dict[str, Any]:
+        results = [
+            {
+                "work": work.name,
+                "unit": work.unit,
+                "contestant": name,
+                "median": median(samples),
+                "min": min(samples),
+                "max": max(samples),
+                "ratios": {
+                    rival: median(samples) / base
+                    for rival in work.rivals
+                    if rival != name and (base := median(contestants.get(rival, [0])))
+                },
+            }
+            for work, contestants in self.samples.items()
+            for name, samples in contestants.items()
+        ]
+        return {"machine": _machine(), "rounds": self.rounds, "seconds": self.seconds, "results": results}
+
+    def table(self) -> str:
+        report, heading = self.report(), None
+        lines = [f"{report['machine']}; medians of {self.rounds} turns, with the lowest and the highest"]
+        for row in report["results"]:
+            if heading != (heading := f"\n{row['work']} ({row['unit']})"):
+                lines.append(heading)
+            spread = f"{row['min']:.3g} - {row['max']:.3g}"
+            ratios = "".join(f"{ratio:8.2f} x {rival}" for rival, ratio in row["ratios"].items())
+            lines.append(f"  {row['contestant']:<22}{row['median']:8.3g}  {spread:<16}{ratios}".rstrip())
+        return "\n".join(lines)
+
+
+def _machine() -> str:
+    found = re.search(r"^(?:model name|Model)\s*: (.*)", Path("/proc/cpuinfo").read_text(), re.MULTILINE)
+    processor = found[1] if found else platform.machine()
+    return (
+        f"{os.cpu_count()} x {processor}, Linux {platform.release().split('-')[0]}, Python {platform.python_version()}"
+    )

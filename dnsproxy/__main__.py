@@ -1,0 +1,5 @@
+import sys
+
+from dnsproxy.cli import main
+
+sys.exit(main())

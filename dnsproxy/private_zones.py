@@ -1,0 +1,40 @@
+"""Zones that mean nothing outside the home, and are answered here (RFC 6303, RFC 8375, RFC 9462 §6.4)."""
+
+from dnslib import NS, QTYPE, RR, SOA, DNSHeader, DNSQuestion, DNSRecord
+
+from dnsproxy import wire
+from dnsproxy.wire import NOERROR, NXDOMAIN, Query
+
+_IPV4 = (
+    *("10", "168.192", "0", "127", "254.169", "2.0.192", "100.51.198", "113.0.203", "255.255.255.255"),
+    *(f"{second}.172" for second in range(16, 32)),
+    *(f"{second}.100" for second in range(64, 128)),  # RFC 7793
+)
+_IPV6 = "0" * 32, "0" * 31 + "1", "fd", "fe8", "fe9", "fea", "feb", "20010db8"
+_NAMES = (
+    *(f"{prefix}.in-addr.arpa" for prefix in _IPV4),
+    *(".".join(reversed(prefix)) + ".ip6.arpa" for prefix in _IPV6),
+    *("home.arpa", "resolver.arpa"),
+)
+ZONES = {wire.encoded(name): name for name in _NAMES}
+_TTL, _TIMES = 10800, (1, 3600, 1200, 604800, 10800)
+
+
+def answer_locally(query: Query, zone: bytes) -> bytes | None:
+    """None for the one question that must go upstream: a validator needs the proof that home.arpa is unsigned."""
+    name, is_apex, data = ZONES[zone], query.name == zone, query.data
+    if name == "home.arpa" and is_apex and query.type == QTYPE.DS and query.opt_at and data[query.opt_at + 7] & 0x80:
+        return None
+    code = NOERROR if is_apex or name == "resolver.arpa" else NXDOMAIN
+    header = DNSHeader(id=0, bitmap=0, qr=1, aa=1, ra=1, rd=data[2] & 1, rcode=code)
+    message = DNSRecord(header, q=DNSQuestion(name))
+    soa = RR(name, QTYPE.SOA, ttl=_TTL, rdata=SOA(name, "nobody.invalid", _TIMES))
+    if is_apex and query.type in (QTYPE.SOA, QTYPE.NS):
+        message.add_answer(soa if query.type == QTYPE.SOA else RR(name, QTYPE.NS, ttl=_TTL, rdata=NS(name)))
+    else:
+        message.add_auth(soa)
+    # dnslib is given the zone's name, not the client's, which may hold any bytes. Its pointers then have to move.
+    packed = bytes(message.pack())
+    pointer = (0xC000 | query.end - 4 - len(zone)).to_bytes(2)
+    body = packed[wire.HEADER_SIZE + len(zone) + 4 :].replace(b"\xc0\x0c", pointer)
+    return wire.with_opt(packed[: wire.HEADER_SIZE] + data[wire.HEADER_SIZE : query.end] + body, query)
