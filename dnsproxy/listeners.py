@@ -9,7 +9,7 @@ from typing import Any
 from dnsproxy.connection import Connection, Connections
 from dnsproxy.door import Door
 from dnsproxy.settings import Endpoint
-from dnsproxy.transport import open_socket
+from dnsproxy.sockets import Outbox, open_socket
 from dnsproxy.wire import MAX_QUERY
 
 BATCH, ACCEPT_BATCH = 128, 16
@@ -17,14 +17,14 @@ _IP_PKTINFO, _IP_FREEBIND = 8, 15
 
 
 def _bound(endpoint: Endpoint, kind: int) -> socket.socket:
-    opened = open_socket(endpoint, kind)
+    opened = open_socket(endpoint, kind, socket.socket)
     try:
         if endpoint.address.version == 6:
             opened.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
         opened.setsockopt(socket.IPPROTO_IP, _IP_FREEBIND, bool(endpoint.interface))  # it may still be tentative
         opened.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, kind == socket.SOCK_STREAM)
         opened.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, MAX_QUERY if kind == socket.SOCK_STREAM else 1 << 20)
-        opened.bind((str(endpoint.address), endpoint.port))
+        opened.bind(endpoint.place)
         if kind == socket.SOCK_STREAM:
             opened.listen(1024)
     except OSError:
@@ -38,6 +38,7 @@ class Listener:
 
     def __init__(self, endpoint: Endpoint, door: Door, connections: Connections) -> None:
         self._door, self._connections, self._loop = door, connections, asyncio.get_running_loop()
+        self._outbox = Outbox(self._send)
         self._udp = _bound(endpoint, socket.SOCK_DGRAM)
         try:
             self._tcp = _bound(endpoint, socket.SOCK_STREAM)
@@ -61,30 +62,34 @@ class Listener:
 
     def _read(self) -> None:
         """The hot loop: everything that it needs is a local."""
-        door, resolver, receive, send = self._door, self._door.resolver, self._udp.recvfrom, self._udp.sendto
+        door, resolver, receive = self._door, self._door.resolver, self._udp.recvfrom
         resolver.cache.tick(int(self._loop.time()))
-        known, ready, hits, others = door.known, resolver.cache.ready.get, 0, 0
-        for _ in range(BATCH):
-            try:
-                data, client = receive(MAX_QUERY)
+        known, ready, hits, others = door.known, resolver.cache.ready.get, [], []
+        with suppress(OSError):
+            for _ in range(BATCH):
+                data, client = datagram = receive(MAX_QUERY)
                 if client[0] not in known and not door.admits(client[0]):
                     continue
                 if answer := ready(data[2:]):
-                    hits += 1
-                    send(data[:2] + answer, client)
+                    hits.append((data[:2] + answer, client))
                 else:
-                    others += 1
-                    resolver.resolve(data, False, partial(self._reply, client))
-            except OSError:
-                break
-        resolver.counters.queries += hits + others
-        resolver.counters.cache_hits += hits
+                    others.append(datagram)
+        self._send(hits)
+        for data, client in others:
+            resolver.resolve(data, False, partial(self._reply, client))
+        resolver.counters.queries += len(hits) + len(others)
+        resolver.counters.cache_hits += len(hits)
 
     def _reply(self, client: Any, answer: bytes) -> None:
-        try:  # noqa: SIM105 (suppress would cost more than the rest)
-            self._udp.sendto(answer, client)
-        except OSError:
-            pass
+        self._outbox.add((answer, client))
+
+    def _send(self, datagrams: list[tuple[bytes, Any]]) -> None:
+        send = self._udp.sendto
+        for answer, client in datagrams:
+            try:
+                send(answer, client)
+            except OSError:
+                continue
 
     def _read_wildcard(self) -> None:
         """The answer must come from the address that was asked."""

@@ -1,6 +1,5 @@
 """One query on its way upstream: whom to ask, when to ask the next, and when to give up."""
 
-import asyncio
 from collections import deque
 from collections.abc import Callable
 from functools import partial
@@ -28,6 +27,7 @@ class Lookup:
         by_tcp: bool,
         servers: list[Upstream],
         poller: Poller,
+        clock: Callable[[], float],
         late: Callable[["Lookup"], None],
         done: Callable[["Lookup", bytes | None], None],
     ) -> None:
@@ -35,13 +35,12 @@ class Lookup:
         self.is_hopeless = False  # every server has been silent lately
         self.asked: dict[Upstream, tuple[UdpQuestion | TcpQuestion, float]] = {}
         self._servers, self._poller, self._late, self._done = servers, poller, late, done
-        self._loop = asyncio.get_running_loop()
-        self._timer: asyncio.TimerHandle | None = None
+        self._clock, self._deadline, self._next_step = clock, 0.0, Lookup._on_silence
         self._uses_tcp = by_tcp
         self._second_best: bytes | None = None  # a failure or a truncated answer
 
     def start(self) -> None:
-        self._began = now = self._loop.time()
+        self._began = now = self._clock()
         servers, at_once = ranked(self._servers, now)
         self._untried = deque(servers)
         self.is_hopeless = servers[0].is_down and all(each.is_down for each in servers) if servers else True
@@ -52,36 +51,31 @@ class Lookup:
         self._done(self, answer)
 
     def _forget_questions(self) -> None:
-        if self._timer:
-            self._timer.cancel()
         for question, _ in self.asked.values():
             question.close()
         self.asked.clear()
 
-    def _set_timer(self, when: float, action: Callable[[], None]) -> None:
-        if self._timer:
-            self._timer.cancel()
-        self._timer = self._loop.call_at(when, action)
+    def check_time(self, now: float) -> None:
+        if self.asked and now >= self._deadline:
+            self._next_step(self)
 
     def _ask_next(self, count: int = 1) -> None:
-        now, server = self._loop.time(), None
+        now, server = self._clock(), None
         while self._untried and count:
             server = self._untried.popleft()
             server.tried_at, outcome = now, partial(self._on_outcome, server)
-            try:
-                if self._uses_tcp:
-                    self.asked[server] = TcpQuestion(server.endpoint, self.query, outcome), now
-                else:
-                    self.asked[server] = UdpQuestion(self._poller, server.endpoint, self.query, outcome), now
-                count -= 1
-            except OSError:
-                server.is_failing = True
+            if self._uses_tcp:
+                self.asked[server] = TcpQuestion(server.endpoint, self.query, outcome), now
+            else:
+                self.asked[server] = UdpQuestion(self._poller, server.endpoint, self.query, outcome), now
+            count -= 1
         if not self.asked:
             self.finish(self._second_best)
         elif server and self._untried:
-            self._set_timer(now + server.patience, self._on_impatience)
+            self._deadline, self._next_step = now + server.patience, Lookup._on_impatience
         else:
-            self._set_timer(self._began + (LONGEST_WAIT if self.is_hopeless else LATE_AFTER), self._on_late)
+            self._deadline = self._began + (LONGEST_WAIT if self.is_hopeless else LATE_AFTER)
+            self._next_step = Lookup._on_late
 
     def _on_impatience(self) -> None:
         for server, (_, since) in self.asked.items():
@@ -91,7 +85,7 @@ class Lookup:
     def _on_late(self) -> None:
         for question, _ in self.asked.values():
             question.repeat()
-        self._set_timer(self._began + GIVE_UP_AFTER, self._on_silence)
+        self._deadline, self._next_step = self._began + GIVE_UP_AFTER, Lookup._on_silence
         self._late(self)
 
     def _on_silence(self) -> None:
@@ -103,7 +97,7 @@ class Lookup:
     def _on_outcome(self, server: Upstream, answer: bytes | None) -> None:
         question, since = self.asked.pop(server)
         question.close()
-        now = self._loop.time()
+        now = self._clock()
         if answer and answer[3] & 15 != REFUSED:
             server.answered(now - since, now)
         else:

@@ -2,6 +2,7 @@
 
 import asyncio
 import errno
+import gc
 import resource
 from dataclasses import asdict
 from typing import Any
@@ -26,6 +27,8 @@ class Proxy:
         self._listeners: dict[Endpoint, Listener] = {}
         self._connections: Connections = {}
         self._retry: asyncio.TimerHandle | None = None
+        # Queries make many objects and no cycles, so looking for cycles as often as usual costs a tenth of our time.
+        gc.set_threshold(20_000)
         soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, DESCRIPTORS)), hard))
 

@@ -17,7 +17,7 @@ from dnsproxy.transport import Poller
 from dnsproxy.upstreams import Upstream
 from dnsproxy.wire import FORMERR, HEADER_SIZE, NOTIMP, REFUSED, RESPONSE, SERVFAIL, Query
 
-MAX_LOOKUPS, MAX_WAITERS = 512, 128
+MAX_LOOKUPS, MAX_WAITERS, SWEEP_EVERY = 512, 128, 0.04
 LOOP_CHECK_EVERY, LOOP_BAN = 60, 300
 _TRANSFERS = b"\0\xfb", b"\0\xfc"  # their answers span several messages
 log = logging.getLogger(__name__)
@@ -48,6 +48,7 @@ class Resolver:
         self._endings: tuple[bytes, ...] = ()
         self._lookups: dict[tuple[bytes, bool], Lookup] = {}
         self._loop_probes: dict[bytes, Upstream] = {}
+        self._sweep: asyncio.TimerHandle | None = None
 
     def configure(self, settings: Settings) -> None:
         if (settings.zones, settings.answers_private_zones) != (
@@ -129,8 +130,17 @@ class Resolver:
             self.counters.overloaded += 1
             next(iter(self._lookups.values())).finish(None)
         self.counters.forwarded += 1
-        self._lookups[key] = lookup = Lookup(waiter, by_tcp, servers, self.poller, self._on_late, self._on_done)
+        self._lookups[key] = lookup = Lookup(
+            waiter, by_tcp, servers, self.poller, self._loop.time, self._on_late, self._on_done
+        )
         lookup.start()
+        self._sweep = self._sweep or self._loop.call_later(SWEEP_EVERY, self._check_lookups)
+
+    def _check_lookups(self) -> None:
+        """One timer for all, since most look-ups end before theirs would matter."""
+        self._sweep = self._loop.call_later(SWEEP_EVERY, self._check_lookups) if self._lookups else None
+        for lookup in list(self._lookups.values()):
+            lookup.check_time(self._loop.time())
 
     def _on_late(self, lookup: Lookup) -> None:
         suspects = list(lookup.asked) if len(lookup.waiters) > 1 else []  # a query that comes back joins itself

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address
 
 DNS_PORT = 53
@@ -15,6 +16,15 @@ class Endpoint:
     port: int = DNS_PORT
     interface: str | None = None  # to be tied to
     source: Address | None = None  # to ask from
+
+    @cached_property
+    def place(self) -> tuple[str, int]:
+        """As sockets want it."""
+        return str(self.address), self.port
+
+    @cached_property
+    def source_place(self) -> tuple[str, int] | None:
+        return (str(self.source), 0) if self.source else None
 
     def __str__(self) -> str:
         host = (

@@ -1,95 +1,127 @@
-"""One question to one server, from a socket of its own, and so from a port that nobody can guess (RFC 5452 §9.2)."""
+"""One question to one server, with a random ID and from a fresh port that nobody can guess (RFC 5452 §9.2)."""
 
 import asyncio
 import os
 import select
 import socket
+import time
 from collections.abc import Callable
-from functools import lru_cache
 
 from dnsproxy import wire
 from dnsproxy.settings import Endpoint
+from dnsproxy.sockets import Outbox, open_socket
 from dnsproxy.wire import Query
 
-BATCH = 64
+BATCH = 128
+# A port costs more than the rest of a look-up. Above this many questions a second, a few that leave together share one.
+BUSY_RATE, MAX_SHARING = 2000, 8
 Outcome = Callable[[bytes | None], None]  # None: the server cannot be reached
 
 
-def open_socket(endpoint: Endpoint, kind: int) -> socket.socket:
-    opened = socket.socket(
-        socket.AF_INET6 if endpoint.address.version == 6 else socket.AF_INET, kind | socket.SOCK_NONBLOCK
-    )
-    try:
-        if endpoint.interface:
-            opened.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, endpoint.interface.encode())
-        if endpoint.source:
-            opened.bind((_text(endpoint.source), 0))
-    except OSError:
-        opened.close()
-        raise
-    return opened
+class UdpQuestion:
+    __slots__ = ("channel", "identifier", "outcome", "query", "server")
+
+    def __init__(self, poller: "Poller", server: Endpoint, query: Query, outcome: Outcome) -> None:
+        self.server, self.query, self.identifier = server, query, os.urandom(2)
+        self.outcome: Outcome | None = outcome  # None once closed
+        self.channel: Channel | None = None
+        poller.outbox.add(self)
+
+    def repeat(self) -> None:
+        if self.channel:
+            self.channel.send(self)
+
+    def end(self, answer: bytes | None) -> None:
+        if self.outcome:
+            self.outcome(answer)
+
+    def close(self) -> None:
+        if self.channel:
+            self.channel.release(self)
+        self.channel = self.outcome = None
 
 
-_text = lru_cache(64)(str)
+class Channel:
+    """A connected socket, which lasts as long as its questions."""
+
+    def __init__(self, poller: "Poller", server: Endpoint) -> None:
+        self._poller, self.server = poller, server
+        self.questions: dict[bytes, UdpQuestion] = {}
+        self._socket = opened = open_socket(server, socket.SOCK_DGRAM, socket.SocketType)  # without its costly wrapper
+        try:
+            opened.connect(server.place)
+            poller.epoll.register(opened, select.EPOLLIN)
+        except OSError:
+            opened.close()
+            raise
+        poller.channels[opened.fileno()] = self
+
+    def send(self, question: UdpQuestion) -> None:
+        try:
+            self._socket.send(wire.for_upstream(question.query, question.identifier))
+        except OSError:
+            self._poller.failed.add(self)
+
+    def read(self, arrived: list[tuple[UdpQuestion, bytes]]) -> None:
+        try:
+            for _ in self.questions:
+                answer = self._socket.recv(0xFFFF)
+                question = self.questions.get(answer[:2])
+                if question and wire.answers(answer, question.query, question.identifier):
+                    arrived.append((question, answer))
+                else:
+                    self._poller.mismatches += 1
+        except BlockingIOError:
+            return
+        except OSError:
+            self._poller.failed.add(self)
+
+    def release(self, question: UdpQuestion) -> None:
+        del self.questions[question.identifier]
+        if not self.questions:
+            del self._poller.channels[self._socket.fileno()]
+            self._socket.close()
 
 
 class Poller:
-    """Watches the short-lived UDP sockets, at a fraction of what the event loop charges for each."""
+    """Watches the short-lived sockets, at a fraction of what the event loop charges for each."""
 
     def __init__(self) -> None:
-        self.epoll = select.epoll()
-        self.waiting: dict[int, UdpQuestion] = {}
-        self.mismatches = 0
+        self.epoll, self.outbox, self.failed = select.epoll(), Outbox(self._send), Outbox(self._fail)
+        self.channels: dict[int, Channel] = {}
+        self.mismatches = self._second = self._rate = self._last_rate = 0
         asyncio.get_running_loop().add_reader(self.epoll, self._poll)
 
     def close(self) -> None:
         asyncio.get_running_loop().remove_reader(self.epoll)
         self.epoll.close()
 
+    def _send(self, questions: list[UdpQuestion]) -> None:
+        if (second := int(time.monotonic())) != self._second:
+            self._second, self._last_rate, self._rate = second, self._rate * (second == self._second + 1), 0
+        self._rate += len(questions)
+        sharing, channel = MAX_SHARING if max(self._rate, self._last_rate) > BUSY_RATE else 1, None
+        for question in [each for each in questions if each.outcome]:
+            has_room = channel and channel.server is question.server and len(channel.questions) < sharing
+            try:
+                if not (channel and has_room) or question.identifier in channel.questions:
+                    channel = Channel(self, question.server)
+                question.channel, channel.questions[question.identifier] = channel, question
+            except OSError:
+                asyncio.get_running_loop().call_soon(question.end, None)
+        for question in questions:
+            question.repeat()
+
+    def _fail(self, channels: list[Channel]) -> None:
+        for question in [each for channel in channels for each in channel.questions.values()]:
+            question.end(None)
+
     def _poll(self) -> None:
+        arrived: list[tuple[UdpQuestion, bytes]] = []
         for fd, _ in self.epoll.poll(0, BATCH):
-            if question := self.waiting.get(fd):
-                question.read()
-
-
-class UdpQuestion:
-    __slots__ = ("_identifier", "_outcome", "_poller", "_query", "_socket")
-
-    def __init__(self, poller: Poller, server: Endpoint, query: Query, outcome: Outcome) -> None:
-        """Raises OSError where there is no way to the server."""
-        self._poller, self._query, self._outcome, self._identifier = poller, query, outcome, os.urandom(2)
-        self._socket = opened = open_socket(server, socket.SOCK_DGRAM)
-        try:
-            opened.connect((_text(server.address), server.port))
-            opened.send(wire.for_upstream(query, self._identifier))
-            poller.epoll.register(opened, select.EPOLLIN)
-        except OSError:
-            opened.close()
-            raise
-        poller.waiting[opened.fileno()] = self
-
-    def repeat(self) -> None:
-        try:
-            self._socket.send(wire.for_upstream(self._query, self._identifier))
-        except OSError:
-            return  # the look-up's own deadline deals with it
-
-    def read(self) -> None:
-        try:
-            answer = self._socket.recv(0xFFFF)
-        except BlockingIOError:
-            return
-        except OSError:
-            self._outcome(None)
-            return
-        if wire.answers(answer, self._query, self._identifier):
-            self._outcome(answer)
-        else:
-            self._poller.mismatches += 1
-
-    def close(self) -> None:
-        if self._poller.waiting.pop(self._socket.fileno(), None):
-            self._socket.close()
+            self.channels[fd].read(arrived)
+        for question, answer in arrived:
+            question.end(answer)
 
 
 class TcpQuestion:
@@ -105,8 +137,8 @@ class TcpQuestion:
     async def _ask(self, server: Endpoint, query: Query, outcome: Outcome) -> None:
         loop, identifier, received = asyncio.get_running_loop(), os.urandom(2), b""
         try:
-            with open_socket(server, socket.SOCK_STREAM) as connection:
-                await loop.sock_connect(connection, (_text(server.address), server.port))
+            with open_socket(server, socket.SOCK_STREAM, socket.socket) as connection:
+                await loop.sock_connect(connection, server.place)
                 await loop.sock_sendall(connection, len(query.data).to_bytes(2) + identifier + query.data[2:])
                 while len(received) < 2 + int.from_bytes(received[:2]):
                     if not (more := await loop.sock_recv(connection, 0x10001)):
