@@ -1,25 +1,27 @@
 """Compiles the eBPF program for both byte orders: `python packaging/build_ebpf.py [OUTPUT-FOLDER]`."""
 
+import os
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 SOURCE = Path(__file__).resolve().parent.parent / "clat/datapath/ebpf"
+CLANG = os.environ.get("CLANG", "clang")
 # libbpf reads the maps' shapes from the type information that -g adds. v2 is what every router's JIT knows.
 FLAGS = ["-O2", "-g", "-Wall", "-Werror", "-mcpu=v2", "-fno-strict-aliasing", "-fdebug-compilation-dir=."]
 
 
 def has_clang() -> bool:
-    if not shutil.which("clang"):
+    if not shutil.which(CLANG):
         return False
-    return b"bpfel" in subprocess.run(["clang", "-print-targets"], capture_output=True, check=False).stdout
+    return b"bpfel" in subprocess.run([CLANG, "-print-targets"], capture_output=True, check=False).stdout
 
 
 def compile_objects(output: Path = SOURCE) -> None:
     for target, order in ("bpfel", "little"), ("bpfeb", "big"):
         if has_clang():
-            compiler = ["clang", "-target", target]
+            compiler = [CLANG, "-target", target]
         else:
             compiler = [sys.executable, "-m", "ziglang", "cc", "-target", f"{target}-freestanding"]
         result = output.resolve() / f"translate-{order}.o"

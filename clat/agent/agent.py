@@ -6,25 +6,27 @@ import signal
 from contextlib import suppress
 from dataclasses import replace
 
+from clat.agent import commands, startup
 from clat.agent.engine import Engine
 from clat.agent.lans import Advertisers
 from clat.agent.line import Line
 from clat.agent.memory import Memory
 from clat.agent.names import NameService
 from clat.agent.reconciler import Reconciler
-from clat.config import values
 from clat.config.schema import Config
+from clat.config.source import Source
 from clat.control.client import Message
 from clat.control.server import ControlServer
 from clat.control.status import headline, plan_status
-from clat.errors import ClatError, FatalError, UsageError
+from clat.errors import ClatError, FatalError, one_line
 from clat.linux import events, sysctl, system
 from clat.linux.system import now
-from clat.model.facts import Facts
+from clat.model.facts import Facts, Provided
 from clat.model.kernel import Kernel
-from clat.model.line import FOREVER, Grant
+from clat.model.line import FOREVER
 from clat.model.plan import Plan
 from clat.plan.gateway import plan_gateway
+from clat.platforms.linux import Platform
 from clat.store.files import Directory
 
 TICK = 2.0  # for what sends no event
@@ -33,45 +35,75 @@ log = logging.getLogger(__name__)
 
 
 class Agent:
-    def __init__(self, config: Config, runtime: Directory, memory: Memory, engine: Engine) -> None:
-        self._config, self._runtime, self._memory, self._engine = config, runtime, memory, engine
-        self._changed = asyncio.Event()
+    def __init__(
+        self, source: Source, config: Config, platform: Platform, runtime: Directory, memory: Memory, engine: Engine
+    ) -> None:
+        self._source, self._config, self._platform = source, config, platform
+        self._runtime, self._memory, self._engine = runtime, memory, engine
+        self._changed, self._turn = asyncio.Event(), asyncio.Lock()
         self._reconciler = Reconciler(memory.journal)
         self._line = Line(memory, self._changed.set)
         self._advertisers = Advertisers(self._line.reports)
         self._plan, self._kernel = Plan(reason="starting"), Kernel()
         self._review_at, self._retry = 0.0, FIRST_RETRY
-        self._stopping = False
+        self._is_running, self._leaves_all_in_place = True, False
 
     async def run(self) -> None:
-        self._names = NameService()
-        for number in signal.SIGTERM, signal.SIGINT:
-            asyncio.get_running_loop().add_signal_handler(number, self._stop)
+        self._names, loop = NameService(), asyncio.get_running_loop()
+        for number in signal.SIGTERM, signal.SIGINT, signal.SIGUSR2:
+            loop.add_signal_handler(number, self._stop, number)
+        loop.add_signal_handler(signal.SIGHUP, self._on_hangup)
         events.watch(events.ROUTING, self._changed.set)
+        self._platform.watch(self._changed.set)
         self._engine.observer.on_change = self._engine.on_device_lost = self._changed.set
-        control = ControlServer(self._runtime, {"status": self._status, "provision": self._provision})
+        handlers = {"status": self._status, "reload": self._reload, "provision": self._provision}
+        control = ControlServer(self._runtime, handlers)
         await control.start()
         try:
-            while not self._stopping:
-                began = now()
-                self._changed.clear()
-                await self._reconcile()
-                await asyncio.sleep(min(now() - began, 0.02))  # a storm of events gets only a share of our time
-                await self._wait()
+            await self._loop()
+        except FatalError:
+            await self._leave()
+            raise
+        else:
+            if not self._leaves_all_in_place:
+                await self._leave()
         finally:
             control.close()
+            await self._reconciler.close()
+
+    async def _loop(self) -> None:
+        while self._is_running:
+            began = now()
+            self._changed.clear()
+            async with self._turn:
+                await self._reconcile()
+            self._platform.tell("READY=1")
+            await asyncio.sleep(min(now() - began, 0.02))  # a storm of events gets only a share of our time
+            await self._wait()
+
+    async def _leave(self) -> None:
+        async with self._turn:
             self._names.proxy.close()
             self._advertisers.follow(())
             await self._line.close(self._config.dhcpv6.release_on_stop)
             await self._reconciler.remove_everything()
-            await self._reconciler.close()
 
-    def _stop(self) -> None:
-        self._stopping = True
+    def _stop(self, number: int) -> None:
+        self._is_running, self._leaves_all_in_place = False, number == signal.SIGUSR2
         self._changed.set()
 
+    def _on_hangup(self) -> None:
+        async def reload() -> None:
+            with suppress(ClatError):  # it is in the log
+                await self._reload({})
+
+        self._reloading = asyncio.create_task(reload())
+
     async def _wait(self) -> None:
-        while not self._changed.is_set() and now() < self._review_at and not self._uplink_mtu_changed():
+        while True:
+            self._platform.tell("WATCHDOG=1")
+            if self._changed.is_set() or now() >= self._review_at or self._uplink_mtu_changed():
+                return
             with suppress(TimeoutError):
                 async with asyncio.timeout(min(TICK, self._review_at - now())):
                     await self._changed.wait()
@@ -80,8 +112,9 @@ class Agent:
         link = self._kernel.links.get(self._plan.wan or "")
         return bool(link and sysctl.read(f"ipv6/conf/{link.name}/mtu") not in (None, link.ipv6_mtu))
 
-    def _facts(self) -> Facts:
+    def _facts(self, provided: Provided | None) -> Facts:
         return Facts(
+            provided=provided,
             now=now(),
             kernel=self._kernel,
             learned=self._line.learned,
@@ -97,12 +130,14 @@ class Agent:
         plan = self._plan
         try:
             self._kernel = await self._reconciler.secure_device(self._engine)
-            facts = self._facts()
-            plan = plan_gateway(self._config, facts)
+            config, provided = await self._platform.look(self._config)
+            facts = self._facts(provided)
+            plan = plan_gateway(config, facts)
             self._memory.note(facts.learned)
             self._memory.store(announced=plan.announced)
             try:
-                await self._reconciler.apply(plan, self._kernel, self._engine)
+                await self._reconciler.apply(self._platform.ours_of(plan), self._kernel, self._engine)
+                await self._platform.hand_over(plan)
             finally:  # a lease must be renewed even while the kernel refuses something
                 self._line.follow(self._config, plan)
             self._names.follow(plan.dns)
@@ -126,6 +161,7 @@ class Agent:
             plan = replace(plan, state="waiting", reason=str(error))
         if headline(plan) != headline(self._plan):
             log.info("%s", headline(plan))
+            self._platform.tell(f"STATUS={one_line(headline(plan))}")
         self._plan = plan
 
     async def _status(self, _request: Message) -> Message:
@@ -139,12 +175,24 @@ class Agent:
         }
 
     async def _provision(self, request: Message) -> Message:
-        if self._config.pref64 != "auto":
-            raise UsageError('the configuration fixes pref64; set it to "auto" first')
-        given, lifetime = request.get("pref64"), request.get("lifetime")
-        try:
-            end = FOREVER if lifetime is None else now() + values.integer(1, 1 << 31)(lifetime)
-            self._line.provision(None if given == "none" else Grant(values.translation_prefix(given), end))
-        except ValueError as error:
-            raise UsageError(f"the prefix or its lifetime {error}") from None
+        self._line.provision(commands.provisioned(self._config, request, now()))
+        return {}
+
+    async def _reload(self, _request: Message) -> Message:
+        """Answers once the new configuration is in force."""
+        async with self._turn:
+            try:
+                config = await asyncio.to_thread(self._source.read)
+                commands.check_reload(self._config, config)
+                startup.check_icmp_source(config, self._kernel)
+                if (config.wan, config.lan) != (self._config.wan, self._config.lan):
+                    startup.check_interfaces(config, self._kernel)
+            except ClatError as error:
+                log.warning("not reloaded: %s", error)
+                raise
+            log.info("reloaded the configuration")
+            self._config = config
+            if self._is_running:
+                await self._reconcile()
+        self._changed.set()
         return {}

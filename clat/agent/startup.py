@@ -1,11 +1,24 @@
 """What happens before the event loop runs. A start that is refused has changed nothing."""
 
+import logging
+import os
+import pwd
+from collections.abc import Iterable
+from importlib import import_module
+
 from clat.config.schema import Config
 from clat.errors import ClatError, UsageError
 from clat.linux.netlink import Netlink
+from clat.linux.privileges import become
 from clat.linux.programs import find_program
 from clat.model.kernel import Kernel
 from clat.plan.table import OWN_IPV4
+from clat.store.files import Directory
+from dnsproxy.port_owner import port_owner
+from dnsproxy.settings import DNS_PORT
+
+_IMPORTED_LATE = "encodings.idna", "encodings.ascii", "encodings.utf_8_sig", "encodings.utf_16"
+log = logging.getLogger(__name__)
 
 
 def look_at_kernel() -> Kernel:
@@ -27,6 +40,9 @@ def check_interfaces(config: Config, kernel: Kernel) -> None:
     for name in filter(None, (config.wan, *config.lan)):
         if name not in kernel.links:
             raise UsageError(f"there is no interface {name}; choose from {', '.join(kernel.links)}")
+
+
+def check_icmp_source(config: Config, kernel: Kernel) -> None:
     if (source := config.translator.icmp_source) in (OWN_IPV4, *(each.value.ip for each in kernel.addresses)):
         raise UsageError(
             f"icmp_source {source} is this machine's own, so the kernel would drop our errors; use another"
@@ -42,3 +58,15 @@ def check_host(config: Config, kernel: Kernel) -> None:
             raise UsageError(f"{link.name} is another program's device; stop that program, or set `device`")
         if link.name != config.device and link.is_ours:
             raise UsageError(f"an earlier agent left the device {link.name}; run `clat cleanup` first")
+
+
+def give_up_root(user: pwd.struct_passwd, directories: Iterable[Directory], uses_ebpf: bool) -> None:
+    for module in _IMPORTED_LATE:  # Python itself may be where that user cannot read
+        import_module(module)
+    port_owner(DNS_PORT)
+    for directory in directories if os.geteuid() == 0 else ():
+        directory.hand_to(user.pw_uid, user.pw_gid)
+    try:
+        become(user, uses_ebpf)
+    except OSError as error:  # as in a container that maps no other user
+        log.warning("cannot become %s (%s); going on as we are", user.pw_name, error.strerror)

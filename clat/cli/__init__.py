@@ -14,6 +14,8 @@ from clat.errors import ClatError, UsageError, one_line
 COMMANDS = {
     "run": "run the agent in the foreground",
     "status": "show the running agent's state",
+    "reload": "have the agent read its configuration again",
+    "setup": "make this Debian machine a gateway",
     "provision": "hand the running agent a NAT64 prefix",
     "cleanup": "remove what a killed agent left in the kernel",
     "check": "validate the configuration",

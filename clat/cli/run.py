@@ -1,12 +1,17 @@
 import asyncio
-from argparse import ArgumentParser, Namespace
+import os
+from argparse import SUPPRESS, ArgumentParser, Namespace
 
 from clat.agent import startup
 from clat.agent.agent import Agent
 from clat.agent.engine import Engine
 from clat.agent.memory import Memory
 from clat.cli.options import add_config_flags, add_runtime_flag, config_source
-from clat.linux.privileges import require_network_admin
+from clat.config.source import Source
+from clat.linux.privileges import find_user, require_network_admin
+from clat.platforms.linux import Platform
+from clat.platforms.openwrt.options import Options
+from clat.platforms.openwrt.platform import OpenWrt
 from clat.store.files import Directory
 
 
@@ -16,16 +21,26 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--state-dir", metavar="DIR", default="/var/lib/clat", help="what must survive a reboot (default: %(default)s)"
     )
+    parser.add_argument("--wait-for-interfaces", action="store_true", help="a missing interface is no error")
+    parser.add_argument("--netifd", metavar="INTERFACE", help=SUPPRESS)  # for OpenWrt's protocol handler
 
 
 def run(arguments: Namespace) -> int:
-    config = config_source(arguments).read()
+    options = Options(arguments.netifd, os.environ.get("CLAT_OPTIONS", "")) if arguments.netifd else None
+    source: Source = options or config_source(arguments)
+    config = source.read()
+    user = find_user(config.user)
     require_network_admin("run")
     kernel = startup.look_at_kernel()
-    startup.check_interfaces(config, kernel)
     startup.check_host(config, kernel)
-    runtime = Directory(arguments.runtime_dir)
-    runtime.lock()
+    # An agent that has been at work here may well return while its uplink is away.
+    if not (arguments.wait_for_interfaces or config.device in kernel.links):
+        startup.check_interfaces(config, kernel)
+    startup.check_icmp_source(config, kernel)
     engine = Engine(config)
-    asyncio.run(Agent(config, runtime, Memory(runtime, Directory(arguments.state_dir, optional=True)), engine).run())
+    runtime, state = Directory(arguments.runtime_dir), Directory(arguments.state_dir, optional=True)
+    runtime.lock()
+    memory, platform = Memory(runtime, state), OpenWrt(options) if options else Platform()
+    startup.give_up_root(user, (runtime, state), uses_ebpf=bool(engine.fast_path))
+    asyncio.run(Agent(source, config, platform, runtime, memory, engine).run())
     return 0

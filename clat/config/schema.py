@@ -17,6 +17,7 @@ class Config:
     wan: Annotated[str | None, values.interface] = None
     lan: Annotated[tuple[str, ...], list_of(values.interface)] = ()
     device: Annotated[str, values.interface] = "clat"
+    user: Annotated[str | None, values.text] = None
     datapath: Annotated[str, one_of("auto", "ebpf", "python")] = "auto"
     pref64: Annotated[IPv6Network | str, word_or(("auto", "none"), values.translation_prefix)] = "auto"
     mode: Annotated[str, one_of("auto", "prefix", "address", "shared")] = "auto"

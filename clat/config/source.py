@@ -2,23 +2,54 @@
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
+from typing import Protocol
 
 from clat.config.load import DEFAULT_PATH, MAX_BYTES, load
 from clat.config.schema import Config
 from clat.errors import UsageError
 
 
+class Source(Protocol):
+    def read(self) -> Config: ...
+
+
+class HeldFile:
+    """Stays readable after we have given up root: through its open directory, or else as the open file itself."""
+
+    def __init__(self, path: str) -> None:
+        self.path = os.path.abspath(path)
+        self._directory: int | None = None
+        self._file: int | None = None
+        with suppress(OSError):
+            self._directory = os.open(os.path.dirname(self.path), os.O_PATH)
+
+    def read(self, limit: int) -> bytes:
+        try:
+            with open(self._open(), "rb", closefd=False) as file:
+                return file.read(limit + 1)
+        except OSError as error:
+            raise UsageError(f"cannot read {self.path} ({error.strerror}); check its name and permissions") from None
+
+    def _open(self) -> int:
+        for name, directory in (self.path, None), (os.path.basename(self.path), self._directory):
+            with suppress(PermissionError):
+                opened = os.open(name, os.O_RDONLY, dir_fd=directory)
+                if self._file is not None:
+                    os.close(self._file)
+                self._file = opened
+                return opened
+        if self._file is None or not os.fstat(self._file).st_nlink:  # an editor has put a new file in its place
+            return os.open(self.path, os.O_RDONLY)
+        os.lseek(self._file, 0, os.SEEK_SET)
+        return self._file
+
+
 class ConfigSource:
     def __init__(self, path: str | None, flags: Mapping[str, object]) -> None:
-        self._path, self._flags = path, flags
+        self._name, self._flags, self._must_exist = path or DEFAULT_PATH, flags, bool(path)
+        self._file = HeldFile(self._name)
 
     def read(self) -> Config:
-        path = self._path or DEFAULT_PATH
-        return load(self._bytes(path) if self._path or os.path.lexists(path) else b"", path, self._flags)
-
-    def _bytes(self, path: str) -> bytes:
-        try:
-            with open(path, "rb") as file:
-                return file.read(MAX_BYTES + 1)
-        except OSError as error:
-            raise UsageError(f"cannot read {path} ({error.strerror}); check its name and permissions") from None
+        self._must_exist |= os.path.lexists(self._name)
+        return load(self._file.read(MAX_BYTES) if self._must_exist else b"", self._name, self._flags)

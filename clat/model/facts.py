@@ -1,10 +1,19 @@
 """What a plan is made from, besides the configuration."""
 
 from dataclasses import dataclass
-from ipaddress import IPv4Address, IPv6Address
+from ipaddress import IPv4Address, IPv6Address, IPv6Network
 
 from clat.model.kernel import Kernel
-from clat.model.line import Announced, Learned
+from clat.model.line import Announced, Grant, Learned
+
+
+@dataclass(frozen=True)
+class Provided:
+    """From a platform that runs DHCPv6, assigns the LANs' prefixes, routes and masquerades by itself."""
+
+    delegations: tuple[Grant, ...] = ()
+    assigned: tuple[IPv6Network, ...] = ()
+    resolvers: tuple[IPv6Address, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -12,6 +21,7 @@ class Facts:
     now: float
     kernel: Kernel
     learned: Learned = Learned()
+    provided: Provided | None = None
     announced: tuple[Announced, ...] = ()
     path_mtu: int | None = None  # what a recent Packet Too Big said
     forwarded_before: bool = False  # IPv6 forwarding is on by someone else's choice

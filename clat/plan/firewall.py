@@ -26,7 +26,7 @@ def plan_nat(config: Config, facts: Facts, mode: Mode, own: tuple[Rule, ...], na
     nat = Nat(
         mapped=collapsed(rule.network4 for rule in own),
         behind_lans=collapsed(IPv4Network(route.destination) for route in routes if route.interface in config.lan),
-        native=native if config.lan else None,
+        native=native if config.lan and not facts.provided else None,
     )
     return replace(nat, shared=(mode.internal, mode.address)) if mode.internal and mode.address else nat
 

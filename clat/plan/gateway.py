@@ -31,7 +31,8 @@ def plan_gateway(config: Config, facts: Facts) -> Plan:
     native = native_route(config, kernel, uplink) if config.native_ipv4 == "yield" else None
     has_work = bool(config.eam or config.pref64 == "none" or (nat64 and not native))
     mode = Chooser(config, facts, uplink, layout, nat64).choose() if has_work else Mode()
-    if uplink.is_point_to_point and "shared" not in (mode.name, config.mode) and not uplink.awaits_dhcpv6:
+    may_extend = not (facts.provided or uplink.awaits_dhcpv6 or "shared" in (mode.name, config.mode))
+    if uplink.is_point_to_point and may_extend:
         extend_uplink_prefix(config, uplink, layout)
     state, reason = _state(config, uplink, nat64, native, mode)
 

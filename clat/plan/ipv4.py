@@ -11,7 +11,8 @@ _SERVICE_CONTINUITY = IPv4Network("192.0.0.0/29")  # RFC 7335: the mark of a CLA
 
 
 def default_routes(kernel: Kernel) -> list[Route]:
-    return [route for route in kernel.foreign_routes(4) if route.destination == ALL_IPV4 and route.interface]
+    routes = (route for route in kernel.foreign_routes(4) if route.destination == ALL_IPV4)
+    return [route for route in routes if route.interface and not kernel.links[route.interface].is_ours]
 
 
 def native_route(config: Config, kernel: Kernel, uplink: Uplink) -> Route | None:
@@ -20,7 +21,7 @@ def native_route(config: Config, kernel: Kernel, uplink: Uplink) -> Route | None
     for route in default_routes(kernel):
         link = kernel.links[str(route.interface)]
         addresses = [each for each in kernel.ipv4_on(link.name) if not each.is_link_local]
-        if route.table != MAIN_TABLE or link.is_ours or not link.carrier or not addresses:
+        if route.table != MAIN_TABLE or not link.carrier or not addresses:
             continue
         could_be_uplink = not is_vpn(link) and link.name not in config.lan
         is_uplink = could_be_uplink if is_unsettled else link.name == uplink.name

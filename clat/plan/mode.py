@@ -53,6 +53,8 @@ class Chooser:
     def choose(self) -> Mode:
         config, mode = self._config, self._mode
         wanted = "prefix" if config.clat_prefix else "address" if config.clat_address else config.mode
+        if any(each.ip == config.clat_address for each in self._uplink.addresses):
+            wanted = "shared"
         self._is_auto = wanted == "auto"
         steps = {"prefix": self._take_prefix, "address": self._take_address, "shared": self._take_shared}
         for name, take in steps.items():
@@ -153,7 +155,7 @@ class Chooser:
         return True
 
     def _take_shared(self) -> str | None:
-        own = next((each.ip for each in self._uplink.addresses), self._layout.source)
+        own = self._config.clat_address or next((each.ip for each in self._uplink.addresses), self._layout.source)
         if not own:
             return f"{self._uplink.name} has no address to share"
         if self._config.translator.fragment_header:

@@ -41,7 +41,9 @@ class Layout:
 
 
 def delegations(config: Config, facts: Facts, uplink: Uplink) -> tuple[Grant, ...]:
-    if config.runs_dhcpv6 and not facts.dhcpv6_is_taken:
+    if facts.provided:
+        grants = facts.provided.delegations
+    elif config.runs_dhcpv6 and not facts.dhcpv6_is_taken:
         grants = alive(uplink.learned.lease.delegations, facts.now)
     elif config.lan or config.runs_dhcpv6:  # another client null-routes what it was given (RFC 7084 WPD-5)
         routes = [
@@ -68,12 +70,13 @@ def lay_out(config: Config, facts: Facts, uplink: Uplink) -> Layout:
         ]
     in_use = [route.destination for route in theirs if isinstance(route.destination, IPv6Network)]
     in_use += [grant.prefix for grant in uplink.learned.advertised.prefixes]
+    in_use += facts.provided.assigned if facts.provided else ()
     for grant in layout.delegated:
         taken = [prefix for prefix in in_use if prefix.subnet_of(grant.prefix)]
         taken += filter(None, (grant.excluded, config.clat_prefix))
         wanting = [lan for lan in config.lan if not any(each.prefix.subnet_of(grant.prefix) for each in layout.on(lan))]
         top = next(_free(grant.prefix, taken, from_top=True), None)
-        lowest = list(islice(_free(grant.prefix, taken, from_top=False), len(wanting)))
+        lowest = list(islice(_free(grant.prefix, taken, from_top=False), 0 if facts.provided else len(wanting)))
         if top and not layout.translator and not config.clat_prefix and lowest[:1] != [top]:
             layout.translator = top
         for lan, subnet in zip(wanting, lowest, strict=False):
@@ -88,6 +91,9 @@ def _source(config: Config, facts: Facts, layout: Layout) -> IPv6Address | None:
         for grant in layout.delegated_on(lan) if facts.kernel.is_enabled(lan) else ():
             if grant in layout.lans.get(lan, ()):
                 return layout.own_address(grant.prefix)
+    for address in facts.kernel.addresses if layout.delegated else ():
+        if address.interface in config.lan and address.value.ip in layout.delegated[0].prefix and not address.tentative:
+            return IPv6Address(address.value.ip)
     # Beside the translator's /96, whose bits 64-71 are zero.
     return layout.translator.network_address + (1 << 56 | 1) if layout.translator else None
 

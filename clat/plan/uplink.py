@@ -72,7 +72,7 @@ def find_uplink(config: Config, facts: Facts) -> Uplink:
         return Uplink(name, learned=learned, fault=f"the uplink {name} does not exist")
     ways_out = [route for route in ways_out if route.interface == name]
     routers = [route.gateway for route in ways_out if isinstance(route.gateway, IPv6Address)]
-    if not link.accept_ra and config.lan:  # nobody may be turning advertisements into a route
+    if not link.accept_ra and config.lan and not facts.provided:  # nobody may be turning advertisements into a route
         routers += [grant.address for grant in alive(learned.advertised.routers, facts.now)]
     fault = None
     if not link.carrier:
@@ -85,6 +85,7 @@ def find_uplink(config: Config, facts: Facts) -> Uplink:
         *learned.information.resolvers,
         *(each.address for each in alive(learned.advertised.resolvers, facts.now)),
     ]
+    resolvers = [*(facts.provided.resolvers if facts.provided else ()), *resolvers]
     mtu = config.translator.ipv6_mtu or min([link.ipv6_mtu, *(route.mtu for route in ways_out[:1] if route.mtu)])
     port, own = port_of(kernel, name), _own_addresses(kernel, name, learned)
     return Uplink(

@@ -4,6 +4,7 @@ import fcntl
 import json
 import logging
 import os
+import stat
 from contextlib import suppress
 from typing import Generic, TypeVar
 
@@ -33,6 +34,16 @@ class Directory:
             fcntl.flock(self.fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             raise ClatError(f"an agent is already running with {self.path}; stop it first") from None
+
+    def hand_to(self, uid: int, gid: int) -> None:
+        """Lets that user write here. A system directory that others share stays as it is."""
+        mode = os.fstat(self.fd).st_mode
+        if not stat.S_ISDIR(mode) or mode & stat.S_ISVTX:
+            return
+        is_shared = any(not name.startswith(("control.", "journal.", "state.")) for name in os.listdir(self.fd))
+        if not is_shared or os.path.realpath(self.path).count("/") > 2:
+            with suppress(OSError):  # a read-only disk; the first write will say so
+                os.fchown(self.fd, uid, gid)
 
     def read(self, name: str) -> bytes:
         with open(os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=self.fd), "rb") as file:

@@ -51,7 +51,7 @@ class BpfObject:
         self._library = library = _library()
         self._handle = c_void_p(library.bpf_object__open_file(bytes(path), None))
         if not self._handle:
-            raise OSError(errno.ENOENT, f"{path.name} is missing or damaged; install clat from a wheel or a package")
+            raise OSError(errno.ENOENT, f"{path.name} is missing or damaged; reinstall clat (on OpenWrt: clat-ebpf)")
         _checked(library.bpf_object__load(self._handle), "load the eBPF program")
         found = c_void_p(library.bpf_object__find_program_by_name(self._handle, program.encode()))
         self._program_fd = library.bpf_program__fd(found)

@@ -1,0 +1,26 @@
+"""What root may ask of the running agent."""
+
+from clat.config import values
+from clat.config.schema import Config
+from clat.control.client import Message
+from clat.errors import UsageError
+from clat.model.line import FOREVER, Grant
+
+_FIXED_AT_START = "role", "device", "user", "datapath"
+
+
+def check_reload(old: Config, new: Config) -> None:
+    for key in _FIXED_AT_START:
+        if getattr(old, key) != getattr(new, key):
+            raise UsageError(f"{key} cannot change while the agent runs; change it back, or restart the agent")
+
+
+def provisioned(config: Config, request: Message, now: float) -> Grant | None:
+    if config.pref64 != "auto":
+        raise UsageError('the configuration fixes pref64; set it to "auto" first')
+    given, lifetime = request.get("pref64"), request.get("lifetime")
+    try:
+        end = FOREVER if lifetime is None else now + values.integer(1, 1 << 31)(lifetime)
+        return None if given == "none" else Grant(values.translation_prefix(given), end)
+    except ValueError as error:
+        raise UsageError(f"the prefix or its lifetime {error}") from None

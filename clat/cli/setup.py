@@ -1,0 +1,96 @@
+import subprocess
+import sys
+from argparse import ArgumentParser, Namespace
+from ipaddress import IPv4Interface
+from pathlib import Path
+
+from clat.agent.startup import look_at_kernel
+from clat.config import values
+from clat.errors import ClatError, UsageError
+from clat.linux.privileges import require_network_admin
+from clat.linux.programs import find_program
+from clat.platforms.setup import changes
+from clat.platforms.setup.proposal import AGENT_UNIT, LINKS, Proposal, choose_address, choose_interfaces, files
+
+_UNITS = "clat-lan", "clat"
+_RELOAD = ("systemctl", "daemon-reload"), ("nmcli", "general", "reload"), ("nmcli", "connection", "reload")
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("--wan", metavar="IF", type=values.interface, help="the uplink (default: proposed)")
+    parser.add_argument("--lan", metavar="IF", type=values.interface, help="the LAN (default: proposed)")
+    parser.add_argument("--address", metavar="A/LEN", type=IPv4Interface, help="the gateway's, such as 192.168.1.1/24")
+    parser.add_argument("--yes", action="store_true", help="do not ask")
+    parser.add_argument("--undo", action="store_true", help="take back an earlier setup")
+    parser.add_argument("--root", metavar="DIR", type=Path, default=Path("/"), help="write there, and start nothing")
+
+
+def run(arguments: Namespace) -> int:
+    root, is_live = arguments.root, arguments.root.resolve() == Path("/")
+    if is_live:
+        require_network_admin("setup")
+    if arguments.undo:
+        return _undo(root, is_live, arguments.yes)
+    proposal = _propose(arguments, is_live)
+    planned = files(proposal)
+    print(f"Uplink: {proposal.wan}\nLAN:    {proposal.lan}, as {proposal.address}\n")
+    for path, text in planned.items():
+        print(f"--- {root / path}{' (replaces the present one)' if (root / path).exists() else ''}\n{text}")
+    print(*(f"--- {root / path} -> {target}" for path, target in LINKS.items()), sep="\n")
+    if not proposal.wan_is_wired:
+        print("\nFor a delegation over Wi-Fi, also run: nmcli connection modify NAME ipv6.method ignore")
+    _ask("Write these and start the gateway? The network may pause." if is_live else "Write these?", arguments.yes)
+    changes.write(root, planned)
+    if is_live:
+        uplink = [("nmcli", "--wait", "0", "connection", "up", "clat-uplink")] * proposal.wan_is_wired
+        _run_all(*_RELOAD, *uplink, ("systemctl", "restart", *_UNITS))
+    print("Done. `clat status` shows how it goes; `clat setup --undo` takes it back.")
+    return 0
+
+
+def _propose(arguments: Namespace, is_live: bool) -> Proposal:
+    kernel = look_at_kernel()
+    wireless = {name for name in kernel.links if Path("/sys/class/net", name, "wireless").exists()}
+    wan, lan = choose_interfaces(kernel, wireless, arguments.wan, arguments.lan)
+    if is_live and (missing := {wan, lan} - kernel.links.keys()):
+        raise UsageError(f"there is no interface {min(missing)}; choose from {', '.join(kernel.links)}")
+    if is_live and not (find_program("dnsmasq") and Path(AGENT_UNIT).exists()):
+        raise ClatError("setup needs the clat package and dnsmasq; install the .deb and dnsmasq-base")
+    address = arguments.address or choose_address(kernel, lan)
+    if not 8 <= address.network.prefixlen <= 29 or address.ip in (address.network[0], address.network[-1]):
+        raise UsageError(f"{address} is no host's address in a subnet with room; write it like 192.168.1.1/24")
+    is_wired = wan not in wireless and (wan not in kernel.links or kernel.links[wan].kind in ("", "veth"))
+    return Proposal(wan, lan, address, is_wired, keeps_ssh=is_live and _has_ssh_login())
+
+
+def _has_ssh_login() -> bool:
+    rows = (line.split() for table in Path("/proc/net").glob("tcp*") for line in table.read_text().splitlines())
+    return any(row[1].endswith(":0016") and row[3] == "01" for row in rows)
+
+
+def _undo(root: Path, is_live: bool, is_agreed: bool) -> int:
+    if not (paths := changes.touched(root)):
+        print("There is nothing to undo.")
+        return 0
+    print(*(root / path for path in paths), sep="\n")
+    _ask("Put these back as they were?", is_agreed)
+    if is_live:
+        _run_all(("systemctl", "stop", *_UNITS))
+    changes.undo(root)
+    if is_live:
+        _run_all(*_RELOAD)
+    return 0
+
+
+def _ask(question: str, is_agreed: bool) -> None:
+    if not is_agreed:
+        print(f"\n{question} [y/N] ", end="", flush=True)
+        if sys.stdin.readline().strip().lower() not in ("y", "yes"):
+            raise ClatError("nothing was changed; answer yes, or give --yes")
+
+
+def _run_all(*commands: tuple[str, ...]) -> None:
+    """NetworkManager may be absent or stopped, and then has nothing to be told."""
+    for name, *words in commands:
+        if (program := find_program(name)) and subprocess.call([program, *words]) and name != "nmcli":
+            raise ClatError(f"`{name} {' '.join(words)}` failed; see `journalctl -u clat -u clat-lan`")

@@ -1,0 +1,1 @@
+"""Where facts come from, and who owns which job."""

@@ -1,0 +1,1 @@
+"""OpenWrt, where the agent is the netifd protocol `464xlat`."""
