@@ -96,7 +96,7 @@ def _entry(query: Query, answer: bytes, second: int) -> Entry | None:
         if kind == OPT or not ttl:
             return None
         ttls.append((at + 4, second + min(ttl, LONGEST_TTL)))
-    if not has_soa and (not answer_count or answer[3] & 15 == NXDOMAIN):
+    if not has_soa and (not 0 < answer_count <= len(found) or answer[3] & 15 == NXDOMAIN):
         return None
     cost = len(query.key) + len(answer) + _ENTRY_COST + _TTL_COST * len(ttls)
     return Entry(answer, ttls, min(end for _, end in ttls), cost)

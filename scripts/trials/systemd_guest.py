@@ -67,9 +67,8 @@ with Lab() as lab:
         loses_nothing(home.lan, command)
     loses_nothing(home.lan, f"kill -STOP {agent()}")  # the watchdog's case
     shell("dpkg --purge clat")
-    left = shell(
-        "find /etc /run/clat /usr/lib /usr/share /var/lib -name '*clat*' 2>/dev/null; ip -br link | grep clat; nft list tables"
-    )
+    left = shell("find /etc /run/clat /usr/lib /usr/share /var/lib -name '*clat*' 2>/dev/null")
+    left += shell("ip -br link | grep clat; nft list tables")
     expect(not left, f"purging leaves nothing {left}")
     expect(not Path("/etc/clat").exists(), "not even /etc/clat")
 print("Passed.")

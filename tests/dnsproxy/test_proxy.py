@@ -51,6 +51,12 @@ async def test_what_is_unknown_passes_unchanged_and_uncached(dns):
     assert [data[2:] for _, data in dns.server.seen] == [query[2:]] * 2
 
 
+async def test_an_opt_record_that_poses_as_the_answer_is_relayed_and_not_kept(dns):
+    dns.server.answer = lambda data, _: [data[:2] + b"\x81\x80\0\1\0\1\0\0\0\0" + data[12:]]
+    assert await exchange(dns.port, question(size=1232))
+    assert len(dns.proxy.resolver.cache) == 0
+
+
 async def test_ttls_count_down_and_the_case_is_the_clients(dns):
     await dns.ask("www.example")
     dns.skip(20)

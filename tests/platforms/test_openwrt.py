@@ -15,7 +15,8 @@ ROOT = Path(__file__).parent.parent.parent
 # netifd's shell library is in no distribution. This one only writes down what the handler asks of it.
 LIBRARY = r"""
 for name in proto_config_add_string proto_config_add_array proto_config_add_boolean proto_config_add_int \
-    proto_add_host_dependency proto_export proto_run_command proto_kill_command proto_notify_error proto_block_restart sleep
+    proto_add_host_dependency proto_export proto_run_command proto_kill_command proto_notify_error \
+    proto_block_restart sleep
 do
     eval "$name() { printf '%s|' $name \"\$@\"; echo; }"
 done
