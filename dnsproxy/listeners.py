@@ -16,7 +16,7 @@ BATCH, ACCEPT_BATCH = 128, 16
 _IP_PKTINFO, _IP_FREEBIND = 8, 15
 
 
-def _bound(endpoint: Endpoint, kind: int) -> socket.socket:
+def bound_socket(endpoint: Endpoint, kind: int) -> socket.socket:
     opened = open_socket(endpoint, kind, socket.socket)
     try:
         if endpoint.address.version == 6:
@@ -39,9 +39,9 @@ class Listener:
     def __init__(self, endpoint: Endpoint, door: Door, connections: Connections) -> None:
         self._door, self._connections, self._loop = door, connections, asyncio.get_running_loop()
         self._outbox = Outbox(self._send)
-        self._udp = _bound(endpoint, socket.SOCK_DGRAM)
+        self._udp = bound_socket(endpoint, socket.SOCK_DGRAM)
         try:
-            self._tcp = _bound(endpoint, socket.SOCK_STREAM)
+            self._tcp = bound_socket(endpoint, socket.SOCK_STREAM)
         except OSError:
             self._udp.close()
             raise

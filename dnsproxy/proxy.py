@@ -75,6 +75,7 @@ class Proxy:
             "upstreams": [
                 {
                     "address": str(endpoint),
+                    "is_default": endpoint in self._settings.upstreams,  # rather than for one zone
                     "state": "loop" if server.loops_until > now else "failing" if server.is_failing else "ok",
                     "round_trip_ms": round(server.round_trip * 1000, 1) if server.round_trip else None,
                 }

@@ -11,20 +11,22 @@ from clat.agent.engine import Engine
 from clat.agent.lans import Advertisers
 from clat.agent.line import Line
 from clat.agent.memory import Memory
+from clat.agent.monitor import Monitor
 from clat.agent.names import NameService
 from clat.agent.reconciler import Reconciler
+from clat.agent.web.server import WebServer
 from clat.config.schema import Config
 from clat.config.source import Source
 from clat.control.client import Message
 from clat.control.server import ControlServer
-from clat.control.status import headline, plan_status
-from clat.errors import ClatError, FatalError, one_line
+from clat.control.status import plan_status
+from clat.errors import ClatError, FatalError
 from clat.linux import events, sysctl, system
 from clat.linux.system import now
 from clat.model.facts import Facts, Provided
 from clat.model.kernel import Kernel
 from clat.model.line import FOREVER
-from clat.model.plan import Plan
+from clat.model.plan import Plan, Web
 from clat.plan.gateway import plan_gateway
 from clat.platforms.linux import Platform
 from clat.store.files import Directory
@@ -44,6 +46,8 @@ class Agent:
         self._reconciler = Reconciler(memory.journal)
         self._line = Line(memory, self._changed.set)
         self._advertisers = Advertisers(self._line.reports)
+        self._monitor = Monitor(engine, platform, self._line.doubt)
+        self._web = WebServer(self._describe, self._monitor.health.samples)
         self._plan, self._kernel = Plan(reason="starting"), Kernel()
         self._review_at, self._retry = 0.0, FIRST_RETRY
         self._is_running, self._leaves_all_in_place = True, False
@@ -54,6 +58,7 @@ class Agent:
             loop.add_signal_handler(number, self._stop, number)
         loop.add_signal_handler(signal.SIGHUP, self._on_hangup)
         events.watch(events.ROUTING, self._changed.set)
+        events.watch(events.RULE_SETS, self._on_rules_changed)
         self._platform.watch(self._changed.set)
         self._engine.observer.on_change = self._engine.on_device_lost = self._changed.set
         handlers = {"status": self._status, "reload": self._reload, "provision": self._provision}
@@ -86,7 +91,13 @@ class Agent:
             self._names.proxy.close()
             self._advertisers.follow(())
             await self._line.close(self._config.dhcpv6.release_on_stop)
+            await self._web.follow(Web())
             await self._reconciler.remove_everything()
+            await self._monitor.say_goodbye()
+
+    def _on_rules_changed(self) -> None:
+        self._reconciler.nftables.doubt()
+        self._changed.set()
 
     def _stop(self, number: int) -> None:
         self._is_running, self._leaves_all_in_place = False, number == signal.SIGUSR2
@@ -102,6 +113,7 @@ class Agent:
     async def _wait(self) -> None:
         while True:
             self._platform.tell("WATCHDOG=1")
+            self._monitor.look()
             if self._changed.is_set() or now() >= self._review_at or self._uplink_mtu_changed():
                 return
             with suppress(TimeoutError):
@@ -121,7 +133,6 @@ class Agent:
             announced=self._memory.state.announced,
             path_mtu=self._engine.observer.path_mtu,
             forwarded_before=bool(self._reconciler.first_value("ipv6/conf/all/forwarding")),
-            dhcpv6_is_taken=self._line.dhcpv6_is_taken,
             secret=self._memory.state.secret,
             system_resolvers=system.resolvers(),
         )
@@ -142,6 +153,7 @@ class Agent:
                 self._line.follow(self._config, plan)
             self._names.follow(plan.dns)
             self._advertisers.follow(plan.adverts)
+            await self._web.follow(plan.web)
             times = (
                 *facts.learned.times(),
                 *(each.stale_until or 0 for each in plan.announced),
@@ -158,14 +170,19 @@ class Agent:
             self._review_at, self._retry = now() + self._retry, min(2 * self._retry, LONGEST_RETRY)
             if is_first:  # most failures are a race with someone else's change, and the next dump settles them
                 return
-            plan = replace(plan, state="waiting", reason=str(error))
-        if headline(plan) != headline(self._plan):
-            log.info("%s", headline(plan))
-            self._platform.tell(f"STATUS={one_line(headline(plan))}")
+            plan = replace(plan, state="waiting", reason=str(error), broken_step="translator")
         self._plan = plan
+        self._monitor.follow(plan, self._config.hook)
 
     async def _status(self, _request: Message) -> Message:
-        return plan_status(self._plan, now()) | {
+        return self._describe()
+
+    def _describe(self) -> Message:
+        self._monitor.look()
+        return plan_status(self._monitor.shown, now()) | {
+            "device": self._config.device,
+            "web_problem": self._web.problem,
+            "events": [{"time": int(time), "text": text} for time, text in self._monitor.events],
             "role": self._config.role,
             "datapath": "ebpf" if self._engine.fast_path else "python",
             "datapath_reason": self._engine.why_python,

@@ -72,6 +72,11 @@ class Engine:
             self._translation = None
             self.on_device_lost()
 
+    def traffic(self) -> tuple[int, int]:
+        """Packets sent, and received from beyond the NAT64: an IPv6 router's error is no sign of life."""
+        fast, slow = self.fast_path.counts() if self.fast_path else (0, 0), self.observer.counters
+        return fast[0] + slow.to_ipv6, fast[1] + slow.to_ipv4 - slow.from_routers
+
     def packets(self) -> Message:
         fast = self.fast_path.counts() if self.fast_path else (0, 0)
         counters = self.observer.counters

@@ -31,7 +31,6 @@ class Line:
     def __init__(self, memory: Memory, changed: Callable[[], None]) -> None:
         self._memory, self._changed = memory, changed
         self.reports = Reports(self._on_news)
-        self.dhcpv6_is_taken = False
         self._drivers, self._checks = Drivers(), Checks(self.reports)
         self._start_from(memory.recall())
 
@@ -46,6 +45,10 @@ class Line:
 
     def provision(self, pref64: Grant | None) -> None:
         self._learn(platform_pref64=pref64)
+
+    def doubt(self) -> None:
+        """Nothing comes back, so what worked when we probed may work no longer."""
+        self._learn(verdicts=tuple(replace(verdict, review_at=now()) for verdict in self.learned.verdicts))
 
     def _learn(self, **news: Any) -> None:
         if (learned := replace(self.learned, **news)) != self.learned:
@@ -97,12 +100,10 @@ class Line:
         except OSError as error:
             if error.errno != errno.EADDRINUSE:
                 raise
-            if not self.dhcpv6_is_taken:
+            if not self.learned.dhcpv6_is_taken:
                 log.info("another DHCPv6 client runs on %s; using the prefix that it installs", port.name)
             own = None
-        if self.dhcpv6_is_taken != (not own):
-            self.dhcpv6_is_taken = not own
-            self._changed()
+        self._learn(dhcpv6_is_taken=not own)
         if not own:
             return None
         if not self._dhcp or self._dhcp.identity != identity:

@@ -35,7 +35,7 @@ class Memory:
             self.store(uplink=learned.uplink, lease=learned.lease)
 
     def store(self, **changes: Any) -> None:
-        """Writes only on a change, to spare the flash."""
+        """Writes only on a change, to spare the flash; or if the last write failed."""
         if (changed := replace(self.state, **changes)) != self.state:
             self.state = replace(changed, saved=_this_moment())
-            self._stored.save(self.state)
+        self._stored.save(self.state)

@@ -44,15 +44,15 @@ class Reconciler:
     async def secure_device(self, engine: Engine) -> Kernel:
         """A dump in which the TUN exists, is marked as ours, and outlives us."""
         kernel = await self.observe()
-        if engine.tun.name not in kernel.links:
-            engine.reconnect()
+        if not (device := kernel.links.get(engine.tun.name)) or not device.is_ours:
+            engine.reconnect()  # fails if the name now belongs to someone else
             kernel = await self.observe()
         if not (device := kernel.links.get(engine.tun.name)):
             raise ClatError(f"the device {engine.tun.name} was renamed; give it its name back")
         if not device.is_ours:
-            engine.tun.persist()  # fails unless this is the device that we hold
             await self._blocking(self._netlink.mark_device, device.index)
             sysctl.write(f"ipv6/conf/{device.name}/addr_gen_mode", 1)  # no link-local address, so no chatter
+        engine.tun.persist()  # only once it is marked, or a crash could leave a device that nobody recognises
         return kernel
 
     async def apply(self, plan: Plan, kernel: Kernel, engine: Engine) -> None:

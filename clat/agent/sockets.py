@@ -3,13 +3,14 @@
 import ctypes
 import socket
 import struct
+from collections.abc import Sequence
 from ipaddress import IPv6Address
 
 from clat.model.plan import Port
 from clat.protocols import nd
 
-_ICMP6_FILTER, _ATTACH_FILTER, _ETHERTYPE_IPV6 = 1, 26, 0x86DD
-_LOAD_BYTE, _LOAD_WORD, _IF_EQUAL, _RETURN = 0x30, 0x28, 0x15, 0x06
+_ICMP6_FILTER, _ATTACH_FILTER, _ETHERTYPE_IPV6, _EVERY_ETHERTYPE = 1, 26, 0x86DD, 3
+_LOAD_BYTE, _LOAD_WORD, _LOAD_LONG, _IF_EQUAL, _RETURN = 0x30, 0x28, 0x20, 0x15, 0x06
 # Classic BPF as (operation, skip if true, skip if false, operand): ICMPv6, or UDP from port 53.
 _ICMP_OR_DNS = (
     (_LOAD_BYTE, 0, 0, 6),
@@ -69,10 +70,20 @@ def packet_sender(port: Port) -> socket.socket:
 
 def packet_listener(port: Port) -> socket.socket:
     """Sees what arrives before routing or any filter does."""
+    return _tap(port, _ETHERTYPE_IPV6, _ICMP_OR_DNS)
+
+
+def watch_address(port: Port, address: IPv6Address) -> socket.socket:
+    """Sees the IPv6 packets from and to an address, whichever way they go."""
+    at = max(at for at in range(0, 16, 4) if any(address.packed[at : at + 4]))
+    word = int.from_bytes(address.packed[at : at + 4])
+    program = (_LOAD_LONG, 0, 0, 8 + at), (_IF_EQUAL, 2, 0, word), (_LOAD_LONG, 0, 0, 24 + at), (_IF_EQUAL, 0, 1, word)
+    return _tap(port, _EVERY_ETHERTYPE, (*program, (_RETURN, 0, 0, 0xFFFF), (_RETURN, 0, 0, 0)))
+
+
+def _tap(port: Port, ethertype: int, steps: Sequence[tuple[int, int, int, int]]) -> socket.socket:
     opened = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK, 0)
-    program = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *step) for step in _ICMP_OR_DNS))
-    opened.setsockopt(
-        socket.SOL_SOCKET, _ATTACH_FILTER, struct.pack("HP", len(_ICMP_OR_DNS), ctypes.addressof(program))
-    )
-    opened.bind((port.name, _ETHERTYPE_IPV6))
+    program = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *step) for step in steps))
+    opened.setsockopt(socket.SOL_SOCKET, _ATTACH_FILTER, struct.pack("HP", len(steps), ctypes.addressof(program)))
+    opened.bind((port.name, ethertype))
     return opened

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from importlib import import_module
 
 from clat.config.schema import Config
+from clat.config.text import ENCODINGS
 from clat.errors import ClatError, UsageError
 from clat.linux.netlink import Netlink
 from clat.linux.privileges import become
@@ -17,7 +18,7 @@ from clat.store.files import Directory
 from dnsproxy.port_owner import port_owner
 from dnsproxy.settings import DNS_PORT
 
-_IMPORTED_LATE = "encodings.idna", "encodings.ascii", "encodings.utf_8_sig", "encodings.utf_16"
+_IMPORTED_LATE = "encodings.idna", "encodings.ascii", *(f"encodings.{name}" for name in ENCODINGS)
 log = logging.getLogger(__name__)
 
 

@@ -14,6 +14,7 @@ from clat.errors import ClatError, UsageError, one_line
 COMMANDS = {
     "run": "run the agent in the foreground",
     "status": "show the running agent's state",
+    "doctor": "test the path and name the first thing that is wrong",
     "reload": "have the agent read its configuration again",
     "setup": "make this Debian machine a gateway",
     "provision": "hand the running agent a NAT64 prefix",
@@ -56,6 +57,7 @@ def main(words: Sequence[str] | None = None) -> int:
     handler = logging.StreamHandler()
     handler.setFormatter(_OneLine())
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
+    logging.raiseExceptions = False  # a full disk under the log is no reason for a traceback
     for package in "clat", "dnsproxy":
         logging.getLogger(package).setLevel(logging.INFO)
     try:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 from clat.config.schema import Config
 from clat.config.tables import Fault, KeyPath, table_of
+from clat.config.text import decoded
 from clat.errors import UsageError
 
 DEFAULT_PATH = "/etc/clat/clat.toml"
@@ -17,11 +18,11 @@ _KEY = re.compile(r"""\s*["']?([^\s="'#]+)["']?\s*=""")
 def load(data: bytes, name: str, flags: Mapping[str, object]) -> Config:
     if len(data) > MAX_BYTES:
         raise UsageError(f"{name} is larger than {MAX_BYTES // 1_000_000} MB; is it the right file?")
+    text = decoded(data)
     try:
-        text = data.decode()
         table = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise UsageError(f"{name} is not valid TOML: {error}; mend it and try `clat check`") from None
+        raise UsageError(f"{name} is not valid TOML: {error}; {_cure(str(error), text)}") from None
     try:
         config: Config = table_of(Config)(table | dict(flags))
     except Fault as fault:
@@ -31,6 +32,16 @@ def load(data: bytes, name: str, flags: Mapping[str, object]) -> Config:
         line = _line_of(fault.path, text)
         raise UsageError(f"{name}{f', line {line}' if line else ''}: {key}: {fault.problem}") from None
     return config
+
+
+def _cure(error: str, text: str) -> str:
+    found = re.search(r"at line (\d+)", error)
+    line = text.rstrip("\n").split("\n")[: int(found[1]) if found else None][-1]
+    if re.search("[\u2018-\u201f]", line):
+        return 'use straight quotes, like "this"'
+    if "overwrite" in error or "twice" in error:
+        return "give each key and section once"
+    return "put text in quotes, and write switches as true or false" if "=" in line else "write it like key = value"
 
 
 def _line_of(path: KeyPath, text: str) -> int | None:

@@ -26,6 +26,7 @@ class Config:
     clat_prefix: Annotated[IPv6Network | None, values.translation_prefix] = None
     exclude: Annotated[tuple[IPv4Network, ...], list_of(values.ipv4_network)] = ()
     eam: Annotated[tuple[Rule, ...], read_mappings] = ()
+    hook: Annotated[tuple[str, ...], values.command] = ()
     translator: sections.Translator = sections.Translator()
     dhcpv6: sections.Dhcpv6 = sections.Dhcpv6()
     discovery: sections.Discovery = sections.Discovery()
@@ -33,6 +34,7 @@ class Config:
     route: sections.Route = sections.Route()
     firewall: sections.Firewall = sections.Firewall()
     dns: sections.Dns = sections.Dns()
+    web: sections.Web = sections.Web()
 
     def _gateway_job(self, *switches: bool | None) -> bool:
         """The first switch that is set; else such jobs are done where there is a LAN."""

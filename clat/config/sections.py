@@ -84,3 +84,8 @@ class Dns:
     private_zones: Annotated[bool, boolean] = True
     cache_bytes: Annotated[int, integer(0, 1 << 32)] = Settings.cache_bytes
     log_queries: Annotated[bool, boolean] = False
+
+
+@dataclass(frozen=True)
+class Web:
+    listen: Annotated[Endpoint | None, values.endpoint_with_port] = None

@@ -1,12 +1,13 @@
 """Readers of single values. Each raises a ValueError whose text completes `KEY: VALUE ...`."""
 
 import re
+import shlex
 from collections.abc import Callable
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 from typing import TypeVar
 
 from clat.xlat.addresses import is_illegal_ipv4, is_illegal_ipv6, prefix_fault
-from dnsproxy.settings import Endpoint, read_endpoint, read_zone
+from dnsproxy.settings import DNS_PORT, Endpoint, read_endpoint, read_zone
 
 T = TypeVar("T")
 Reader = Callable[[object], T]
@@ -115,6 +116,20 @@ def host_address(value: object) -> IPv4Address | IPv6Address:
 
 def endpoint(value: object) -> Endpoint:
     return read_endpoint(text(value))
+
+
+def endpoint_with_port(value: object) -> Endpoint:
+    if (found := endpoint(value)).port == DNS_PORT:
+        raise ValueError("needs a port of its own; write it like 192.168.1.1:4640")
+    return found
+
+
+def command(value: object) -> tuple[str, ...]:
+    """A list of words, or text that is split as a shell would. No shell runs it."""
+    try:
+        return tuple(map(text, value)) if isinstance(value, list) else tuple(shlex.split(text(value)))
+    except ValueError:
+        raise ValueError('is not a command; write it like ["/usr/local/bin/changed", "an argument"]') from None
 
 
 def zone(value: object) -> str:

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import logging
 import os
 import socket
 import struct
@@ -14,22 +15,30 @@ from clat.store.files import Directory
 
 MAX_CLIENTS, MAX_REQUEST_BYTES, PATIENCE = 32, 4096, 2
 Handler = Callable[[Message], Awaitable[Message]]
+log = logging.getLogger(__name__)
 
 
 class ControlServer:
     def __init__(self, runtime: Directory, handlers: Mapping[str, Handler]) -> None:
         self._runtime, self._handlers = runtime, handlers
+        self._server: asyncio.Server | None = None
         self._silent: list[asyncio.StreamWriter] = []
 
     async def start(self) -> None:
         self._runtime.remove(SOCKET_NAME)
         listener = socket.socket(socket.AF_UNIX)
-        listener.bind(socket_path(self._runtime.fd))
+        try:
+            listener.bind(socket_path(self._runtime.fd))
+        except OSError as error:  # the line matters more
+            log.warning("cannot listen in %s (%s); `clat status` will not work", self._runtime.path, error.strerror)
+            listener.close()
+            return
         os.chmod(SOCKET_NAME, 0o666, dir_fd=self._runtime.fd)
         self._server = await asyncio.start_unix_server(self._serve, sock=listener, limit=MAX_REQUEST_BYTES)
 
     def close(self) -> None:
-        self._server.close()
+        if self._server:
+            self._server.close()
         self._runtime.remove(SOCKET_NAME)
 
     async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:

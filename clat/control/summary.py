@@ -18,6 +18,11 @@ def _lifetime(entry: Message) -> str:
     return f", {seconds // size} {unit} left"
 
 
+def totals(status: Message) -> tuple[int, int]:
+    fast, slow = status["packets"]["ebpf"], status["packets"]["python"]
+    return fast["4to6"] + slow["4to6"], fast["6to4"] + slow["6to4"]
+
+
 def summary_rows(status: Message) -> Iterator[tuple[str, str]]:
     yield "State", _with_reason(status["state"], status["reason"])
     if status["wan"]:
@@ -32,11 +37,9 @@ def summary_rows(status: Message) -> Iterator[tuple[str, str]]:
         own = status["clat_prefix"] or status["clat_address"]
         yield "Mode", _with_reason(f"{status['mode']}, as {own}", status.get("mode_reason"))
     yield "Data path", _with_reason(status["datapath"], status["datapath_reason"])
-    packets = status["packets"]
-    fast, slow = packets["ebpf"], packets["python"]
-    total = sum(fast.values()) + sum(slow.values())
-    share = f" ({sum(fast.values()) / total:.1%} in the kernel)" if total else ""
-    yield "Packets", f"{fast['4to6'] + slow['4to6']:,} to IPv6, {fast['6to4'] + slow['6to4']:,} to IPv4{share}"
+    packets, (sent, received) = status["packets"], totals(status)
+    share = f" ({sum(packets['ebpf'].values()) / (sent + received):.1%} in the kernel)" if sent or received else ""
+    yield "Packets", f"{sent:,} to IPv6, {received:,} to IPv4{share}"
     if packets["dropped"]:
         yield "Dropped", ", ".join(f"{count:,} {reason}" for reason, count in packets["dropped"].items())
     if dns := status["dns"]:
@@ -50,3 +53,5 @@ def summary_rows(status: Message) -> Iterator[tuple[str, str]]:
         yield "DNS", f"{', '.join(servers) or 'no upstream'}; {counted}"
         for problem in dns["problems"]:
             yield "DNS problem", problem
+    if status["web_problem"]:
+        yield "Page problem", status["web_problem"]

@@ -30,6 +30,7 @@ class Tun:
         """Creates or adopts the device. The same descriptor serves again after someone deleted it."""
         request = struct.pack("16sH22x", self.name.encode(), _IFF_TUN | _IFF_NO_PI | _IFF_VNET_HDR)
         fcntl.ioctl(self.fd, _SET_INTERFACE, request)
+        self._is_persistent = False
         try:
             fcntl.ioctl(self.fd, _SET_OFFLOAD, _CHECKSUM_AND_TCP | _UDP_SEGMENTS)
         except OSError as error:
@@ -38,4 +39,6 @@ class Tun:
             fcntl.ioctl(self.fd, _SET_OFFLOAD, _CHECKSUM_AND_TCP)
 
     def persist(self) -> None:
-        fcntl.ioctl(self.fd, _SET_PERSIST, 1)
+        if not self._is_persistent:
+            fcntl.ioctl(self.fd, _SET_PERSIST, 1)
+            self._is_persistent = True

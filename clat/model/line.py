@@ -102,6 +102,7 @@ class Learned:
     pcp_pref64: Grant | None = None
     dns_pref64: Grant | None = None
     platform_pref64: Grant | None = None
+    dhcpv6_is_taken: bool = False  # another client holds the port
     patience_until: float = FOREVER  # for a first delegation
     claimed: IPv6Address | None = None
     conflicts: tuple[Grant, ...] = ()  # addresses that turned out to be someone else's

@@ -7,7 +7,7 @@ from clat.model.firewall import Firewall
 from clat.model.kernel import Address, Route
 from clat.model.line import Announced, Grant
 from clat.xlat.translation import Translation
-from dnsproxy.settings import Settings
+from dnsproxy.settings import Endpoint, Settings
 
 
 @dataclass(frozen=True)
@@ -64,6 +64,12 @@ class Dns:
 
 
 @dataclass(frozen=True)
+class Web:
+    places: tuple[tuple[Endpoint, int], ...] = ()  # each with its interface's index
+    problem: str | None = None
+
+
+@dataclass(frozen=True)
 class Pref64:
     grant: Grant
     source: str
@@ -74,9 +80,15 @@ class Plan:
     # For people
     state: str = "waiting"
     reason: str | None = None
+    broken_step: str | None = None  # uplink, pref64, translator or plat
+    expects_replies: bool = False
     mode: str | None = None
     mode_reason: str | None = None
     wan: str | None = None
+    lans: tuple[str, ...] = ()
+    source: IPv6Address | None = None  # of our own questions
+    resolvers: tuple[IPv6Address, ...] = ()
+    delegation_is_unrouted: bool = False
     pref64: Pref64 | None = None
     delegated: tuple[Grant, ...] = ()
     clat_prefix: IPv6Network | None = None
@@ -100,5 +112,6 @@ class Plan:
     claim: Claim | None = None
     probes: tuple[Probe, ...] = ()
     dns: Dns | None = None
+    web: Web = Web()
     adverts: tuple[Advert, ...] = ()
     announced: tuple[Announced, ...] = ()

@@ -18,6 +18,7 @@ from clat.plan.prefixes import Layout, extend_uplink_prefix, lay_out
 from clat.plan.sysctls import gateway_sysctls
 from clat.plan.table import OWN_IPV4, address_rule, prefix_rules, translation
 from clat.plan.uplink import Uplink, find_uplink, missing_routes
+from clat.plan.web import plan_web
 from clat.xlat.addresses import ALL_IPV4, Rule
 
 FRAGMENT_OVERHEAD = 28  # a fragment must still fit once it has its Fragment Header
@@ -34,7 +35,7 @@ def plan_gateway(config: Config, facts: Facts) -> Plan:
     may_extend = not (facts.provided or uplink.awaits_dhcpv6 or "shared" in (mode.name, config.mode))
     if uplink.is_point_to_point and may_extend:
         extend_uplink_prefix(config, uplink, layout)
-    state, reason = _state(config, uplink, nat64, native, mode)
+    state, broken_step, reason = _state(config, uplink, nat64, native, mode)
 
     subnets = [address.network for address in kernel.ipv4_on(*config.lan)]
     near, far = _sides(config.eam, subnets)
@@ -53,6 +54,12 @@ def plan_gateway(config: Config, facts: Facts) -> Plan:
     return Plan(
         state=state,
         reason=reason,
+        broken_step=broken_step,
+        expects_replies=True,
+        lans=config.lan,
+        source=source,
+        resolvers=uplink.resolvers,
+        delegation_is_unrouted=is_blocked(uplink, layout.source),
         mode=mode.name,
         mode_reason="; ".join(mode.reasons) if mode.name and mode.reasons else None,
         wan=uplink.name,
@@ -80,6 +87,7 @@ def plan_gateway(config: Config, facts: Facts) -> Plan:
         claim=mode.claim,
         probes=tuple(mode.probes),
         dns=plan_dns(config, facts, uplink, lan_addresses, nat64, source, bool(native)),
+        web=plan_web(config, kernel, uplink.name),
         adverts=lan.adverts(config, facts, uplink, layout, announced, pref64),
         announced=announced,
     )
@@ -87,12 +95,13 @@ def plan_gateway(config: Config, facts: Facts) -> Plan:
 
 def _state(
     config: Config, uplink: Uplink, nat64: IPv6Network | None, native: Route | None, mode: Mode
-) -> tuple[str, str | None]:
+) -> tuple[str, str | None, str | None]:
+    """The state, the step that is broken, and the reason."""
     if native:
-        return "standby", f"{native.interface} has IPv4 of its own"
+        return "standby", None, f"{native.interface} has IPv4 of its own"
     no_nat64 = why_none(config, uplink) if not nat64 and config.pref64 != "none" else None
-    reason = uplink.fault or no_nat64 or mode.waiting_for
-    return "waiting" if reason else "up", reason
+    faults = {"uplink": uplink.fault, "pref64": no_nat64, "translator": mode.waiting_for}
+    return next((("waiting", step, fault) for step, fault in faults.items() if fault), ("up", None, None))
 
 
 def _own_rules(mode: Mode, subnets: list[IPv4Network]) -> tuple[Rule, ...]:

@@ -15,7 +15,7 @@ from clat.xlat.addresses import embed
 from clat.xlat.checksum import MODULUS
 
 _INTERNAL = IPv6Network("fd63:6c61:7400::/64")  # shared mode's address before NAT; it never leaves the machine
-_PROBE_TARGET = IPv4Address("192.0.2.1")  # only gives the echo a direction
+PROBE_TARGET = IPv4Address("192.0.2.1")  # only gives the echo a direction
 _ADDRESS_ROUNDS, _DELEGATION_ROUNDS = 3, 16  # a provider may take a moment to route what it has just delegated
 
 
@@ -82,7 +82,7 @@ class Chooser:
         verdict = next((each for each in uplink.learned.verdicts if each.address == candidate), None)
         if uplink.addresses and not uplink.fault and (not verdict or verdict.review_at <= self._facts.now):
             target, resolvers = (
-                embed(self._pref64, _PROBE_TARGET),
+                embed(self._pref64, PROBE_TARGET),
                 tuple(r for r in uplink.resolvers if not r.is_link_local),
             )
             review_at = verdict.review_at if verdict else 0

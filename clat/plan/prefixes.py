@@ -43,7 +43,7 @@ class Layout:
 def delegations(config: Config, facts: Facts, uplink: Uplink) -> tuple[Grant, ...]:
     if facts.provided:
         grants = facts.provided.delegations
-    elif config.runs_dhcpv6 and not facts.dhcpv6_is_taken:
+    elif config.runs_dhcpv6 and not uplink.learned.dhcpv6_is_taken:
         grants = alive(uplink.learned.lease.delegations, facts.now)
     elif config.lan or config.runs_dhcpv6:  # another client null-routes what it was given (RFC 7084 WPD-5)
         routes = [
@@ -58,7 +58,9 @@ def delegations(config: Config, facts: Facts, uplink: Uplink) -> tuple[Grant, ..
 
 
 def lay_out(config: Config, facts: Facts, uplink: Uplink) -> Layout:
-    layout = Layout(delegations(config, facts, uplink), holds_lease=config.runs_dhcpv6 and not facts.dhcpv6_is_taken)
+    layout = Layout(
+        delegations(config, facts, uplink), holds_lease=config.runs_dhcpv6 and not uplink.learned.dhcpv6_is_taken
+    )
     theirs = [route for route in facts.kernel.foreign_routes(6) if route.interface]
     for lan in config.lan:
         on_link = {route.destination for route in theirs if route.interface == lan and not route.gateway}

@@ -30,7 +30,9 @@ class State:
             return self
         elapsed = max(0, now.calendar - self.saved.calendar)
         lease = self.lease.shifted(now.clock - self.saved.clock - elapsed)
-        return replace(self, lease=lease, announced=tuple(replace(each, stale_until=None) for each in self.announced))
+        return replace(
+            self, saved=now, lease=lease, announced=tuple(replace(each, stale_until=None) for each in self.announced)
+        )
 
 
 def open_state(directory: Directory) -> Document[State]:

@@ -38,6 +38,7 @@ class Drop(Exception):
 class Counters:
     to_ipv6: int = 0
     to_ipv4: int = 0
+    from_routers: int = 0  # of to_ipv4, the errors whose source has no IPv4 form
     errors_sent: int = 0
     errors_suppressed: int = 0
     dropped: Counter[str] = field(default_factory=Counter)

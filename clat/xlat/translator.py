@@ -138,6 +138,7 @@ class Translator:
         if self.addresses.is_hairpin(quoted.source):
             return self._relay_error(convert_error(packet, error, quoted, pairs, settings, 0xFFFF), hairpin=True)
         result = convert_error(packet, error, quoted, pairs, settings, min(icmp.LARGEST_ERROR[4], settings.ipv4_mtu))
+        self.observer.counters.from_routers += result.source == int(settings.icmp_source)
         if error.kind.type == icmp.TOO_BIG6:
             self.observer.path_narrowed(max(MIN_IPV6_MTU, error.kind.value))
         return result

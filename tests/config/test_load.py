@@ -1,5 +1,8 @@
 import pytest
 
+from clat.cli import main
+from clat.config.load import load
+
 
 @pytest.mark.parametrize(
     ("config", "message"),
@@ -37,3 +40,38 @@ def test_flags_override_the_file(clat):
 
 def test_a_wrong_flag_is_named(clat):
     assert clat("check", "--clat-prefix", "nonsense").err.startswith("clat: --clat-prefix: 'nonsense' is not")
+
+
+CLEAN = '# caf\xe9\npref64 = "2001:db8:64::/96"\nexclude = ["10.0.0.0/8"]\n'
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")),
+        *(CLEAN.replace("\n", end).encode() for end in ("\r\n", "\r")),
+        CLEAN.replace("2001:db8:64::/96", " 2001:DB8:0064:: / 96 ").replace(" = ", "\xa0=\xa0").encode(),
+        CLEAN.replace("[", "").replace("]", "").encode(),
+    ],
+)
+def test_a_file_as_people_save_it(saved):
+    assert load(saved, "", {}) == load(CLEAN.encode(), "", {})
+
+
+@pytest.mark.parametrize(
+    ("line", "cure"),
+    [
+        ("wan = \u201ceth0\u201d", "straight quotes"),
+        ("wan = eth0", "in quotes"),
+        ('role = "clat"', "once"),
+        ('lan = "a, b"', "not an interface"),
+    ],
+)
+def test_a_slip_gets_its_line_and_cause(clat, line, cure):
+    said = clat("check", config=f'role = "clat"\n{line}\n').err
+    assert ("line 2" in said, cure in said) == (True, True)
+
+
+def test_an_endless_file_is_refused(capsys):
+    assert main(["check", "--config", "/dev/zero"]) == 2
+    assert "larger than 16 MB" in capsys.readouterr().err

@@ -76,3 +76,10 @@ def traceroute(host, target):
     ]
     assert "*" not in hops
     return hops
+
+
+def echoes(flow):
+    with suppress(OSError):
+        flow.send(b"?")
+        return flow.recv(9) == b"?"
+    return False

@@ -1,7 +1,6 @@
 """Lines that delegate nothing."""
 
 import socket
-from contextlib import suppress
 from ipaddress import IPv6Address
 
 import pytest
@@ -10,7 +9,7 @@ from clat.lab.home import DELEGATION, GATEWAY6_BY_SLAAC, INTERFACES, PREF64, SER
 from clat.lab.network import wait_for
 from clat.lab.traffic import fetch, open_socket, ping, udp_echoes
 from clat.lab.wiretap import Wiretap
-from tests.lab.support import add_neighbour, arrives, kernel_state, start_learning, traceroute, wait_for_ipv4
+from tests.lab.support import add_neighbour, arrives, echoes, kernel_state, start_learning, traceroute, wait_for_ipv4
 
 
 @pytest.fixture
@@ -92,12 +91,6 @@ def test_auto_moves_up(home):
     wait_for_ipv4(home.lan)
 
 
-def keeps_echoing(flow):
-    with suppress(OSError):
-        flow.send(b"?")
-        return flow.recv(9)
-
-
 def test_an_unrouted_delegation_is_given_up_and_old_flows_live_on(lab):
     home = full_home(lab)
     home.provider.ip(f"route delete {DELEGATION}")
@@ -105,7 +98,7 @@ def test_an_unrouted_delegation_is_given_up_and_old_flows_live_on(lab):
     agent.wait_for("up", mode="prefix")
     with open_socket(home.lan, SERVER, socket.SOCK_DGRAM, timeout=0.2) as flow:
         flow.connect((SERVER, 7))
-        wait_for(lambda: keeps_echoing(flow), "the flow")
+        wait_for(lambda: echoes(flow), "the flow")
     assert "does not route" in agent.wait_for("up", mode="address")["mode_reason"]
 
 
@@ -132,12 +125,12 @@ def test_standby_comes_and_goes(lab, datapath):
     agent = start_learning(home, datapath=datapath)
     with open_socket(home.lan, SERVER, socket.SOCK_DGRAM, timeout=0.2) as flow:
         flow.connect((SERVER, 7))
-        assert keeps_echoing(flow)
+        assert echoes(flow)
         home.provider.ip("address add 100.65.0.1/24 dev line", "route add 192.168.1.0/24 via 100.65.0.2")
         home.gateway.ip("address add 100.65.0.2/24 dev wan", "route add default via 100.65.0.1")
         agent.wait_for("standby")
         tap = Wiretap(home.gateway, "wan")
-        wait_for(lambda: keeps_echoing(flow), "the flow on native IPv4")
+        wait_for(lambda: echoes(flow), "the flow on native IPv4")
         assert {packet[12:16] for packet in tap.packets() if packet[0] == 0x45} == {
             socket.inet_aton(a) for a in (SERVER, "100.65.0.2")
         }
@@ -145,7 +138,7 @@ def test_standby_comes_and_goes(lab, datapath):
         assert not arrives(home.provider, "192.168.1.2", home.lan)
         home.gateway.ip("address flush dev wan to 100.65.0.0/24")
         agent.wait_for("up")
-        wait_for(lambda: keeps_echoing(flow), "the flow through the translator")
+        wait_for(lambda: echoes(flow), "the flow through the translator")
 
 
 def test_a_dead_default_route_can_be_ignored(home):

@@ -33,7 +33,7 @@ def test_fifty_megabytes_go_up_and_come_down(home, datapath, offloads):
 
 
 def test_unsolicited_packets_stay_out(home, datapath):
-    start(home, datapath)
+    agent = start(home, datapath)
     stranger = "2001:db8:64::198.51.100.10"
     targets = [("192.168.1.2", home.lan), ("192.168.1.1", home.gateway), ("192.0.0.1", home.gateway)]
 
@@ -41,5 +41,6 @@ def test_unsolicited_packets_stay_out(home, datapath):
         return [arrives(home.provider, f"2001:db8:aa00:ff::{ipv4}", host, source=stranger) for ipv4, host in targets]
 
     assert reached() == [False] * 3
-    home.gateway.nft("flush table inet clat")  # shows that the filter is what stopped them
+    agent.config_file.write_text("firewall.enabled = false")  # shows that the filter is what stopped them
+    agent.clat("reload")
     assert reached() == [True] * 3

@@ -49,7 +49,11 @@ def test_another_clients_prefix_is_used_around_what_it_assigned():
         Route(DELEGATION.prefix, None, protocol=16),
         Route(IPv6Network("2001:db8:aa00:ff::/64"), "lan", protocol=2),
     ]
-    result = plan(routes=[DEFAULT, *routes], addresses=[address("lan", "2001:db8:aa00:ff::1/64")], dhcpv6_is_taken=True)
+    result = plan(
+        routes=[DEFAULT, *routes],
+        addresses=[address("lan", "2001:db8:aa00:ff::1/64")],
+        learned={"dhcpv6_is_taken": True},
+    )
     assert (lan_addresses(result), translator(result)) == ([("guest", "2001:db8:aa00::1")], "2001:db8:aa00:fe::/64")
 
 

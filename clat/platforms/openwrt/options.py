@@ -18,6 +18,8 @@ PLAIN = {
     "pcp_server": "discovery.pcp_server",
     "dns_upstream": "dns.upstreams",
     "firewall": "firewall.enabled",
+    "web_listen": "web.listen",
+    "hook": "hook",
     **{key: key for key in ("mode", "clat_prefix", "datapath", "native_ipv4", "exclude", "eam")},
     **{key: f"translator.{key}" for key in ("lowest_ipv6_mtu", "icmp_source", "zero_udp_checksum", "fragment_header")},
 }

@@ -127,8 +127,12 @@ WantedBy=multi-user.target
 def _hands_off(proposal: Proposal) -> str:
     return f"""\
 [device-clat]
-match-device=interface-name:clat,interface-name:{proposal.lan}
+match-device=interface-name:clat
 managed=0
+
+# Unlike the form above, this one also lets go of a device that is managed already.
+[keyfile]
+unmanaged-devices+=interface-name:{proposal.lan}
 """
 
 

@@ -32,7 +32,7 @@ proto_464xlat_init_config() {
 	no_device=1
 	available=1
 	for option in ip6prefix ip6addr tunlink zone mode clat_prefix datapath native_ipv4 pcp_server \
-		lowest_ipv6_mtu icmp_source zero_udp_checksum; do
+		lowest_ipv6_mtu icmp_source zero_udp_checksum web_listen hook; do
 		proto_config_add_string "$option"
 	done
 	for option in lan exclude eam discovery dns_upstream; do

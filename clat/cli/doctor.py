@@ -1,0 +1,49 @@
+import asyncio
+import json
+import textwrap
+from argparse import ArgumentParser, Namespace
+from contextlib import suppress
+from dataclasses import asdict
+
+from clat.agent.startup import look_at_kernel
+from clat.cli.options import add_config_flags, add_runtime_flag, config_source
+from clat.config import values
+from clat.control.client import ask
+from clat.doctor import DEFAULT_TARGET, examine
+from clat.errors import ClatError, one_line
+from clat.linux.privileges import require_network_admin
+
+_MARKS = {True: "ok", False: "FAIL", None: "-"}
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_config_flags(parser)
+    add_runtime_flag(parser)
+    parser.add_argument("--json", action="store_true", help="print JSON")
+    parser.add_argument(
+        "--target",
+        metavar="IPV4",
+        type=values.ipv4_address,
+        default=DEFAULT_TARGET,
+        help="whom to reach (default: %(default)s)",
+    )
+
+
+def run(arguments: Namespace) -> int:
+    config, status = config_source(arguments).read(), None
+    require_network_admin("doctor")
+    with suppress(ClatError):
+        status = ask(arguments.runtime_dir, "status", timeout=2)
+    checks = asyncio.run(examine(config, look_at_kernel(), status, arguments.target))
+    broken = next((check for check in checks if check.ok is False), None)
+    if arguments.json:
+        print(json.dumps({"ok": not broken, "checks": list(map(asdict, checks))}, indent=2))
+        return 1 if broken else 0
+    for check in checks:
+        print(f"{_MARKS[check.ok]:<5}{check.name:<12}{one_line(check.detail)}")
+    verdict = "IPv4 works."
+    if broken:
+        whose = "the provider's" if broken.side == "provider" else "your"
+        verdict = f"The first broken step is {broken.name}, on {whose} side. {broken.advice}"
+    print(f"\n{textwrap.fill(one_line(verdict), 100)}")
+    return 1 if broken else 0

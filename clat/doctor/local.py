@@ -1,0 +1,47 @@
+"""What on this machine may stand in the way."""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+from clat.doctor.survey import Line
+from clat.errors import ClatError
+from clat.linux import sysctl
+from clat.linux.nftables import TABLE
+from clat.linux.programs import run_program
+
+
+class Filter(NamedTuple):
+    table: str
+    text: str
+
+    @property
+    def checks_reverse_path(self) -> bool:
+        return "fib saddr" in self.text or "rpfilter" in self.text
+
+    def blocks_forwarded_ipv4(self, names: list[str]) -> bool:
+        """The doctor cannot send as a LAN host, so this is read from the rules: a closed chain that never names us."""
+        is_closed = re.search(r"hook forward [^\n]*policy drop", self.text) and not self.table.startswith("ip6 ")
+        return bool(is_closed) and not any(name in self.text for name in names)
+
+
+async def foreign_filters() -> list[Filter]:
+    """Other people's tables that can drop."""
+    found = []
+    with suppress(ClatError):
+        listing = await run_program("nft", "--terse", "list", "ruleset", timeout=3)
+        found += [
+            Filter(*each) for each in re.findall(r"^table (\S+ \S+) \{(.*?)^\}", listing, re.MULTILINE | re.DOTALL)
+        ]
+    for program in "iptables-legacy-save", "ip6tables-legacy-save":
+        with suppress(ClatError):
+            found.append(Filter(program.removesuffix("-save"), await run_program(program, timeout=1)))
+    return [each for each in found if each.table != TABLE and re.search(r"\b(drop|reject)\b", each.text, re.IGNORECASE)]
+
+
+def wrong_sysctls(line: Line) -> Iterator[str]:
+    needed = {"ipv6/conf/all/forwarding": 1} | ({"ipv4/ip_forward": 1} if line.config.lan else {})
+    for name, value in needed.items():
+        if sysctl.read(name) != value:
+            yield f"net.{name.replace('/', '.')} is not {value}"
