@@ -75,8 +75,8 @@ def _after_detection(learned: Learned, detection: Detection) -> Learned:
 def _after_probe(learned: Learned, prober: Prober) -> Learned:
     address = prober.probe.candidate
     verdict = Verdict(address)
-    if prober.is_blocked:
-        failures = sum(each.failures for each in learned.verdicts if each.address == address)
+    failures = sum(each.failures for each in learned.verdicts if each.address == address)
+    if prober.is_blocked or (failures and not prober.is_proven):  # silence lifts no block
         verdict = Verdict(address, failures + 1, now() + min(FIRST_REVIEW << min(failures, 9), LONGEST_REVIEW))
     return replace(
         learned, verdicts=(verdict, *(each for each in learned.verdicts if each.address != address))[:MAX_KEPT]

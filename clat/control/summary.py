@@ -48,7 +48,7 @@ def summary_rows(status: Message) -> Iterator[tuple[str, str]]:
             each["address"] + ("" if each["state"] == "ok" else f" ({each['state']})") for each in dns["upstreams"]
         ]
         counted = (
-            f"{counters['queries']:,} queries, {counters['cache_hits']:,} from the cache, {counters['failed']:,} failed"
+            f"queries: {counters['queries']:,}, cached: {counters['cache_hits']:,}, failed: {counters['failed']:,}"
         )
         yield "DNS", f"{', '.join(servers) or 'no upstream'}; {counted}"
         for problem in dns["problems"]:

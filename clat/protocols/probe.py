@@ -52,5 +52,10 @@ class Prober:
             if ICMPV6 in self._answered[int(self.probe.candidate)]:
                 self._conclude(is_blocked=False)
 
+    @property
+    def is_proven(self) -> bool:
+        """Whether the candidate has had any answer."""
+        return bool(self._answered[int(self.probe.candidate)])
+
     def _conclude(self, is_blocked: bool) -> None:
         self.is_blocked, self.deadline = is_blocked, FOREVER

@@ -11,7 +11,7 @@ from clat.control.summary import summary_rows
 
 _TITLES = {"up": "IPv4 works", "degraded": "No replies", "waiting": "No IPv4 yet", "standby": "Standing by"}
 _STYLE = """
-:root { color-scheme: light dark; --good: #1a8a4a; --bad: #d3402f; --idle: #888; --sent: #2f6fd3; --line: #8884 }
+:root { color-scheme: light dark; --good: #1a8a4a; --bad: #d3402f; --idle: #888; --sent: #37d; --line: #8884 }
 body { font: 16px/1.45 system-ui, sans-serif; max-width: 56em; margin: auto; padding: 1em; overflow-wrap: anywhere }
 h1 { margin: 0; color: var(--bad) } .up h1 { color: var(--good) } .standby h1 { color: var(--idle) }
 h2 { font-size: 1em; margin: 1.6em 0 .4em } p { margin: .2em 0 } small, th { color: var(--idle); font-weight: normal }
