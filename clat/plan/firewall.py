@@ -55,7 +55,7 @@ def plan_firewall(
         passes_ipsec=chosen.pass_ipsec,
         openings=tuple(Opening(each.protocol, each.port, each.to) for each in chosen.open),
         translated=translated,
-        tracks_ipv6=not config.translator.fragment_header,
+        tracks_ipv6=bool(nat.shared) or (chosen.track_ipv6 and not config.translator.fragment_header),
         lan_prefixes=collapsed(prefixes),
         never_from_wan=collapsed([*translated, *(prefix for prefix in prefixes if prefix != layout.extended)]),
         keeps_unique_local_in=not any(is_unique_local(grant.prefix) for grant in layout.delegated),

@@ -17,7 +17,7 @@ from clat.datapath.offload import NO_OFFLOAD
 from clat.datapath.tun import Tun
 from clat.xlat.mapping import AddressMap
 from clat.xlat.translator import Observer, Translator
-from tests.xlat.packets import damaged, packets
+from tests.xlat.packets import damaged, packets, varied
 from tests.xlat.support import Box
 
 RULES = """eam = [
@@ -36,12 +36,12 @@ CASES = [
 ]
 
 
-def comparable(packet):
+def comparable(packet, is_generated):
     """Without what is generated."""
     if packet[0] >> 4 == 6:
         return packet
     assert checksum(packet[:20]) == 0
-    return packet if int.from_bytes(packet[6:8]) else packet[:4] + packet[6:10] + packet[12:]
+    return packet if int.from_bytes(packet[6:8]) or not is_generated else packet[:4] + packet[6:10] + packet[12:]
 
 
 def generated(translation):
@@ -52,7 +52,7 @@ def generated(translation):
         each.map(lambda a: str(IPv6Address(addresses.rule_for_ipv4(int(a)).to_ipv6(int(a))))) for each in (near, far)
     ]
     hairpins = near.map(lambda a: str(IPv6Address(addresses.pref64.to_ipv6(int(a)))))
-    return damaged(packets((near | far).map(str), far.map(str), mapped[0] | hairpins, mapped[1]))
+    return damaged(varied(packets((near | far).map(str), far.map(str), mapped[0] | hairpins, mapped[1])))
 
 
 def holds_to_the_reference(role, prefix, options, load):
@@ -60,13 +60,13 @@ def holds_to_the_reference(role, prefix, options, load):
     translation = replace(box.translation, spends_hop=False)
     fast, taken = load(translation), []
 
-    @settings(max_examples=400)
+    @settings(max_examples=600)
     @given(generated(translation))
     def agree(packet):
         if result := fast(packet):
             taken.append(packet[0] >> 4)
             expected = Translator(translation, Observer()).translate(packet, 0)
-            assert [comparable(result)] == list(map(comparable, expected))
+            assert [comparable(result, packet[6] != 44)] == [comparable(each, packet[6] != 44) for each in expected]
 
     agree()
     assert min(taken.count(4), taken.count(6)) >= 5

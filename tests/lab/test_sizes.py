@@ -15,7 +15,7 @@ from tests.xlat.support import dissect
 
 MAPPED_SERVER = f'[[eam]]\nipv4 = "203.0.113.6"\nipv6 = "{SERVER6}"\n'
 DATA = random.Random(2).randbytes(2_000_000)
-SO_NO_CHECK = 11
+SO_NO_CHECK, UDP_SEGMENT = 11, 103
 
 
 def set_uplink_mtu(home, mtu):
@@ -99,3 +99,30 @@ def test_fragment_header_shows_on_the_wire_and_strangers_stay_out(home, datapath
     assert udp_echoes(home.lan, SERVER, 8000)
     for ipv4, host in ("192.168.1.2", home.lan), ("192.168.1.1", home.gateway):
         assert not arrives(home.provider, f"2001:db8:aa00:ff::{ipv4}", host, source="2001:db8:64::198.51.100.10")
+
+
+@pytest.mark.parametrize("tracked", ["true", "false"])
+def test_fragments_and_missing_checksums_stay_in_the_kernel(home, tracked):
+    home.set_offloads(False)
+    agent = start(home, config=f"firewall.track_ipv6 = {tracked}\n{MAPPED_SERVER}")
+    assert udp_echoes(home.lan, "203.0.113.6", 8000)
+    with open_socket(home.lan, SERVER, socket.SOCK_DGRAM) as connection:
+        connection.setsockopt(socket.SOL_SOCKET, SO_NO_CHECK, 1)
+        for size in 0, 1, 183, 184, 185, 1444:
+            connection.sendto(DATA[:size], ("203.0.113.6", 7))
+            assert connection.recv(9000) == DATA[:size]
+    assert agent.status()["packets"]["python"] == {"4to6": 0, "6to4": 0}
+    assert ("2001:db8:aa00:ff:" in home.gateway.run("conntrack", "-L", "-f", "ipv6")) == (tracked == "true")
+
+
+def test_udp_super_packets(home, datapath):
+    """QUIC sends this way."""
+    home.set_offloads(False)
+    home.lan.run("ethtool", "-K", "eth0", "tx", "on", "tx-udp-segmentation", "on", "gso", "on")
+    start(home, datapath)
+    with open_socket(home.lan, SERVER, socket.SOCK_DGRAM) as connection:
+        connection.setsockopt(socket.IPPROTO_UDP, UDP_SEGMENT, 1200)
+        connection.sendto(DATA[:12_500], (SERVER, 7))
+        assert sorted(connection.recv(9000) for _ in range(11)) == sorted(
+            DATA[:12_500][at : at + 1200] for at in range(0, 12_500, 1200)
+        )

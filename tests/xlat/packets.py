@@ -2,11 +2,11 @@
 
 from hypothesis import strategies as st
 from scapy.layers.inet import ICMP, TCP, UDP
-from scapy.layers.inet6 import ICMPv6EchoReply, ICMPv6EchoRequest
+from scapy.layers.inet6 import ICMPv6EchoReply, ICMPv6EchoRequest, IPv6ExtHdrFragment
 from scapy.packet import Raw
 from scapy.utils import checksum
 
-from tests.xlat.support import ipv4, ipv6
+from tests.xlat.support import dissect, ipv4, ipv6
 
 byte, word = st.integers(0, 255), st.integers(0, 65535)
 data = st.builds(lambda start, size: (start * size)[:size], st.binary(min_size=1, max_size=9), st.integers(0, 1500))
@@ -28,6 +28,22 @@ def packets(near4, far4, near6, far6):
         st.builds(lambda *layers: bytes(layers[0] / layers[1] / Raw(layers[2])), header, transports(version), data)
         for version, header in ((4, header4), (6, header6))
     )
+
+
+@st.composite
+def varied(draw, source):
+    """A packet as it is, without its UDP checksum, or made a fragment."""
+    packet, way = dissect(draw(source)), draw(st.sampled_from(["plain", "plain", "unsummed", "fragment", "both"]))
+    if way in ("unsummed", "both") and UDP in packet:
+        packet[UDP].chksum = 0
+    if way in ("fragment", "both"):
+        offset, more = draw(st.sampled_from((0, 0, 1, 185, 8100))), draw(st.booleans())
+        if packet.version == 4:
+            packet.frag, packet.flags.MF, packet.chksum = offset, more, None
+        else:
+            header = IPv6ExtHdrFragment(nh=packet.nh, offset=offset, m=more, id=draw(st.integers(0, 2**32 - 1)))
+            packet = ipv6(src=packet.src, dst=packet.dst, tc=packet.tc) / header / bytes(packet)[40:]
+    return bytes(packet)
 
 
 @st.composite

@@ -25,8 +25,9 @@ struct packet {
 	u32 len, _1[3], protocol, _2[5], ifindex, _3[30], gso_segs, _4[2], gso_size;
 };
 
-enum { MAP_HASH = 1, MAP_PERCPU_ARRAY = 6, MAP_LPM_TRIE = 11, NO_PREALLOC = 1 };
-enum { TC_CONTINUE = -1, TC_DROP = 2, TO_INGRESS = 1, IN_PSEUDO_HEADER = 0x10, ZERO_IS_NONE = 0x20 };
+enum { MAP_HASH = 1, MAP_PERCPU_ARRAY = 6, MAP_LRU_HASH = 9, MAP_LPM_TRIE = 11, NO_PREALLOC = 1 };
+enum { TC_CONTINUE = -1, TC_DROP = 2, TO_INGRESS = 1, BEHIND_IP_HEADER = 0 };
+enum { IN_PSEUDO_HEADER = 0x10, ZERO_IS_NONE = 0x20, EVEN_IF_NONE = 0x40 };
 enum { ETHERTYPE_IPV4 = 0x0800, ETHERTYPE_IPV6 = 0x86dd };
 
 /* libbpf reads a map's shape from these types. */
@@ -40,9 +41,12 @@ enum { ETHERTYPE_IPV4 = 0x0800, ETHERTYPE_IPV6 = 0x86dd };
 	} name SECTION(".maps")
 
 static void *(*const map_lookup_elem)(void *map, const void *key) = (void *)1;
+static long (*const map_update_elem)(void *map, const void *key, const void *value, u64 flags) = (void *)2;
 static u32 (*const get_prandom_u32)(void) = (void *)7;
 static long (*const skb_store_bytes)(struct packet *, u32 at, const void *from, u32 size, u64 flags) = (void *)9;
 static long (*const l4_csum_replace)(struct packet *, u32 at, u64 from, u64 to, u64 flags) = (void *)11;
 static long (*const redirect)(u32 ifindex, u64 flags) = (void *)23;
 static long (*const skb_load_bytes)(const struct packet *, u32 at, void *to, u32 size) = (void *)26;
 static long (*const skb_change_proto)(struct packet *, u16 protocol, u64 flags) = (void *)31;
+static long (*const csum_diff)(const void *from, u32 from_size, const void *to, u32 to_size, u32 seed) = (void *)28;
+static long (*const skb_adjust_room)(struct packet *, int growth, u32 mode, u64 flags) = (void *)50;

@@ -20,7 +20,13 @@ struct settings {
 	u32 ipv4_mtu;
 	u8 own_hosts_only;
 	u8 class_kept, class_set; /* bits of the traffic class */
-	u8 _padding;
+	u8 options;
+};
+
+enum { ADDS_FRAGMENT_HEADER = 1, COMPUTES_CHECKSUMS = 2 };
+
+struct datagram {
+	u32 source, destination, id;
 };
 
 struct key4 {
@@ -38,6 +44,8 @@ enum { MAX_RULES = 1 << 20 };
 MAP(settings, MAP_HASH, u32, struct settings, 1, NO_PREALLOC);
 MAP(rules4, MAP_LPM_TRIE, struct key4, struct rule, MAX_RULES, NO_PREALLOC);
 MAP(rules6, MAP_LPM_TRIE, struct key6, struct rule, MAX_RULES, NO_PREALLOC);
+/* Fragmented UDP without a checksum, all of whose pieces Python needs. */
+MAP(unsummed, MAP_LRU_HASH, struct datagram, u32, 1024, 0);
 MAP(counters, MAP_PERCPU_ARRAY, u32, u64, COUNTERS, 0);
 
 INLINE struct rule *explicit4(u32 address)

@@ -8,7 +8,7 @@ from clat.xlat.mapping import AddressMap
 from clat.xlat.translation import Translation
 
 _RULE = Struct("=QQIIB??5x")
-_SETTINGS = Struct("=32sQQIII?BBx")
+_SETTINGS = Struct("=32sQQIII?BBB")
 _LENGTH = Struct("=I")
 _FOR_PYTHON = _RULE.pack(0, 0, 0, 0, 0, False, True)
 
@@ -46,9 +46,10 @@ def contents(translation: Translation) -> dict[str, Mapping[bytes, bytes]]:
         _value(addresses.pref64) if addresses.pref64 else _FOR_PYTHON,
         *_halves(int(translation.pref64.netmask) if translation.pref64 else 0),
         translation.ipv6_mtu,
-        translation.largest_plain_without_df,
+        translation.split_above,
         translation.ipv4_mtu,
         translation.own_hosts_only,
         *translation.traffic_class_bits,
+        translation.fragment_header | translation.computes_checksums << 1,
     )
     return {"rules4": rules4, "rules6": rules6, "settings": {bytes(4): settings}}

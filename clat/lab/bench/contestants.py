@@ -3,9 +3,10 @@
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial
+from ipaddress import IPv4Address, IPv6Address
 
 from clat.lab import peers
-from clat.lab.home import CLAT_PREFIX, INTERFACES, LAN_HOST, PREF64, PREFIXES, SERVER, Home
+from clat.lab.home import CLAT_PREFIX, INTERFACES, LAN_HOST, PREF64, SERVER, Home
 from clat.lab.network import Lab
 
 SERVER_IN_PREF64 = PREF64.replace("/96", SERVER)
@@ -30,11 +31,32 @@ def bench_home(lab: Lab) -> Home:
 
 
 @contextmanager
-def _clat(datapath: str, target: str, home: Home) -> Iterator[str]:
-    agent = home.start_agent(*INTERFACES, *PREFIXES, "--datapath", datapath)
-    agent.wait_for("up")
+def _clat(datapath: str, config: str, home: Home, target: str = SERVER) -> Iterator[str]:
+    agent = home.start_agent(*INTERFACES, "--pref64", PREF64, "--datapath", datapath, config=config)
+    agent.wait_for("up", timeout=300)
     yield target
     agent.stop()
+
+
+@contextmanager
+def _nat44(home: Home) -> Iterator[str]:
+    home.provider.ip("address replace 100.65.0.1/24 dev line", f"address replace {SERVER}/32 dev lo")
+    home.gateway.ip("address add 100.65.0.2/24 dev wan", "route add default via 100.65.0.1")
+    home.gateway.nft(_STATEFUL_FILTER)
+    home.gateway.nft("add chain inet bench out { type nat hook postrouting priority srcnat; }")
+    home.gateway.nft("add rule inet bench out oifname wan masquerade")
+    yield SERVER
+    home.gateway.ip("address delete 100.65.0.2/24 dev wan")
+    home.gateway.nft("delete table inet bench")
+
+
+def many_mappings(count: int) -> str:
+    """Spread around the addresses that the benchmark uses, so that look-ups go deep."""
+    hosts = (
+        f'{{ipv4 = "{IPv4Address("198.48.0.1") + 2 * n}", ipv6 = "{IPv6Address("2001:db8:64::c630:1") + 2 * n}"}}'
+        for n in range(count)
+    )
+    return "eam = [\n" + ",\n".join(hosts) + "]\n"
 
 
 @contextmanager
@@ -50,9 +72,16 @@ def _tayga(home: Home) -> Iterator[str]:
     home.gateway.nft("delete table inet bench")
 
 
+_PREFIX, _ADDRESS = f'clat_prefix = "{CLAT_PREFIX}"\n', 'clat_address = "2001:db8:1::464"\n'
+MANY = "ebpf, 100,000 mappings"
 CONTESTANTS: dict[str, Callable[[Home], AbstractContextManager[str]]] = {
-    "plain": partial(_clat, "auto", SERVER_IN_PREF64),  # native IPv6 through the agent's own filter
+    "plain": partial(_clat, "auto", _PREFIX, target=SERVER_IN_PREF64),  # native IPv6 through the agent's own filter
+    "nat44": _nat44,
     "tayga": _tayga,
-    "ebpf": partial(_clat, "ebpf", SERVER),
-    "python": partial(_clat, "python", SERVER),
+    "ebpf": partial(_clat, "ebpf", _PREFIX),
+    "ebpf, address mode": partial(_clat, "ebpf", _ADDRESS),
+    "ebpf, IPv6 untracked": partial(_clat, "ebpf", _PREFIX + "firewall.track_ipv6 = false"),
+    MANY: lambda home: _clat("ebpf", _PREFIX + many_mappings(100_000), home),
+    "python": partial(_clat, "python", _PREFIX),
+    "python, address mode": partial(_clat, "python", _ADDRESS),
 }

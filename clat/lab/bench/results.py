@@ -24,9 +24,12 @@ class Run:
     samples: dict[Work, dict[str, list[float]]] = field(default_factory=dict)
 
     def take(self, work: Work, contestant: str, measure: Callable[[], float]) -> None:
-        samples = self.samples.setdefault(work, {}).setdefault(contestant, [])
-        self.show(f"round {len(samples) + 1} of {self.rounds}: {work.name}, {contestant}")
-        samples.append(measure())
+        turn = len(self.samples.get(work, {}).get(contestant, ())) + 1
+        self.show(f"round {turn} of {self.rounds}: {work.name}, {contestant}")
+        self.add(work, contestant, measure())
+
+    def add(self, work: Work, contestant: str, value: float) -> None:
+        self.samples.setdefault(work, {}).setdefault(contestant, []).append(value)
 
     def report(self) -> dict[str, Any]:
         results = [

@@ -1,28 +1,75 @@
-"""Packets through each contestant."""
+"""Packets through each contestant. Every figure is what the receiver got."""
 
 import json
+import sys
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
-from clat.lab import peers
+from clat.lab import connections, peers
 from clat.lab.bench.contestants import CONTESTANTS, bench_home
 from clat.lab.bench.results import Run, Work
-from clat.lab.network import Lab, require
+from clat.lab.home import Home
+from clat.lab.network import Lab, require, wait_for
+from clat.lab.traffic import ping
+
+_RIVALS = "plain", "tayga", "ebpf"
+_IPERF_PORT = 5201
+Measure = Callable[[Home, str, int], float]
+
+
+def _iperf(home: Home, target: str, seconds: int, *flags: object) -> Any:
+    server = home.provider.start("iperf3", "--server", "--one-off")
+    peers.wait_for_port(home.provider, "tcp", _IPERF_PORT)
+    report = home.lan.run("iperf3", "--json", "-c", target, "-t", seconds, *flags, timeout=seconds + 60)
+    server.wait(10)
+    return json.loads(report)["end"]["sum_received"]
+
+
+def _tcp(flags: tuple[str, ...], home: Home, target: str, seconds: int) -> float:
+    return float(_iperf(home, target, seconds, *flags)["bits_per_second"] / 1e9)
+
+
+def _udp(size: int, home: Home, target: str, seconds: int) -> float:
+    home.lan.sysctl("ipv4/ip_no_pmtu_disc", 1)  # no DF
+    received = _iperf(home, target, seconds, "--udp", "--bitrate", 0, "--length", size, "--window", "2M")
+    home.lan.sysctl("ipv4/ip_no_pmtu_disc", 0)
+    return float(received["bytes"] / size / seconds / 1000)
+
+
+def _round_trip(home: Home, target: str, seconds: int) -> float:
+    return float(home.lan.run("ping", "-nqf", "-c5000", "-w", seconds, target, check=False).split("/")[-4]) * 1000
+
+
+def _connections(home: Home, target: str, seconds: int) -> float:
+    return float(home.lan.run(sys.executable, "-I", connections.__file__, target, seconds, timeout=seconds + 60)) / 1000
+
+
+# What, with offloads or not, and how
+WORK: list[tuple[Work, bool, Measure]] = [
+    *(
+        (Work(f"TCP {way}, offloads {word}", "Gbit/s", _RIVALS), word == "on", partial(_tcp, flags))
+        for word in ("on", "off")
+        for way, flags in (("up", ()), ("down", ("--reverse",)))
+    ),
+    (Work("UDP, 64 bytes", "thousand/s", _RIVALS), False, partial(_udp, 64)),
+    (Work("UDP, 1,400 bytes without DF", "thousand/s", _RIVALS), False, partial(_udp, 1400)),
+    (Work("Round trip", "microseconds", _RIVALS), False, _round_trip),
+    (Work("New connections", "thousand/s", _RIVALS), False, _connections),
+]
 
 
 def measure(lab: Lab, run: Run) -> None:
     require("iperf3", "ethtool")
     home = bench_home(lab)
-    home.provider.start("iperf3", "--server")
-    peers.wait_for_port(home.provider, "tcp", 5201)
-
-    def tcp(*flags: object) -> float:
-        report = json.loads(home.lan.run("iperf3", "-J", "-t", run.seconds, *flags))
-        return float(report["end"]["sum_received"]["bits_per_second"] / 1e9)
-
+    peers.start_script(home.provider, "connections")
+    peers.wait_for_port(home.provider, "tcp", connections.PORT)
     for _ in range(run.rounds):
         for name, contestant in CONTESTANTS.items():
             with contestant(home) as target:
-                for direction, flags in ("up", ()), ("down", ("-R",)):
-                    run.take(
-                        Work(f"TCP {direction}", "Gbit/s", ("plain", "tayga")), name, partial(tcp, "-c", target, *flags)
-                    )
+                wait_for(partial(ping, home.lan, target, timeout=0.3), f"an answer through {name}")
+                offloads = None
+                for work, wanted, take in WORK:
+                    if offloads != wanted:
+                        home.set_offloads(offloads := wanted)
+                    run.take(work, name, partial(take, home, target, run.seconds))

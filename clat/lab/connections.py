@@ -1,0 +1,31 @@
+"""Counts TCP connections: `connections.py` accepts them, and `connections.py ADDRESS SECONDS` makes them."""
+
+import socket
+import struct
+import sys
+import time
+from contextlib import suppress
+
+PORT = 5202
+_RESET_ON_CLOSE = struct.pack("ii", 1, 0)  # so that no port is left waiting
+
+
+def serve() -> None:
+    listener = socket.create_server(("::", PORT), family=socket.AF_INET6, backlog=4096, dualstack_ipv6=True)
+    while True:
+        with suppress(OSError), listener.accept()[0] as accepted:
+            accepted.send(b"!")
+
+
+def connect(address: str, seconds: str) -> None:
+    """One after another. A connection counts once the server's byte has come."""
+    count, began = 0, time.monotonic()
+    while time.monotonic() - began < float(seconds):
+        with suppress(OSError), socket.create_connection((address, PORT), timeout=0.2) as connection:
+            connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
+            count += len(connection.recv(1))
+    print(count / (time.monotonic() - began))
+
+
+if __name__ == "__main__":
+    connect(*sys.argv[1:]) if sys.argv[1:] else serve()
