@@ -66,6 +66,7 @@ with Lab() as lab:
     for command in "systemctl restart clat", "dpkg -i /opt/package.deb", "systemctl kill -s KILL clat":
         loses_nothing(home.lan, command)
     loses_nothing(home.lan, f"kill -STOP {agent()}")  # the watchdog's case
+    expect("warning" not in shell("journalctl -u clat"), "the log has no warning")
     shell("dpkg --purge clat")
     left = shell("find /etc /run/clat /usr/lib /usr/share /var/lib -name '*clat*' 2>/dev/null")
     left += shell("ip -br link | grep clat; nft list tables")
