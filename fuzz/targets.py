@@ -19,6 +19,8 @@ from clat.protocols.routers import RouterListener
 from clat.protocols.wire import Malformed
 from clat.xlat.checksum import checksum, with_word
 from clat.xlat.headers import parse
+from clat.xlat.rewrite import Rewriter
+from clat.xlat.translation import Rewrite
 from clat.xlat.translator import Observer, Translator
 from dnsproxy import wire
 from dnsproxy.cache import Cache
@@ -60,6 +62,11 @@ def translator(data: bytes) -> None:
     ):
         for result in engine.translate(packet if choice & 4 else _repaired(packet[:0xFFFF]), now):
             parse(result)
+
+
+def rewriter(data: bytes) -> None:
+    for result in Rewriter(Rewrite(7, 0), Observer()).translate(_repaired(data[:0xFFFF]), 0):
+        parse(result)
 
 
 def capture(data: bytes) -> None:

@@ -1,4 +1,4 @@
-"""Draws docs/performance.svg from `clat lab bench --json FILE`: `python scripts/chart.py FILE > docs/performance.svg`."""
+"""Draws the result of `clat lab bench --json FILE`: `python scripts/chart.py FILE > docs/performance.svg`."""
 
 import json
 import sys

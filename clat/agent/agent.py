@@ -1,6 +1,7 @@
 """The agent's one loop: look, plan, apply, and sleep until something changes."""
 
 import asyncio
+import gc
 import logging
 import signal
 from contextlib import suppress
@@ -27,7 +28,6 @@ from clat.model.facts import Facts, Provided
 from clat.model.kernel import Kernel
 from clat.model.line import FOREVER
 from clat.model.plan import Plan, Web
-from clat.plan.gateway import plan_gateway
 from clat.platforms.linux import Platform
 from clat.store.files import Directory
 
@@ -83,6 +83,7 @@ class Agent:
             async with self._turn:
                 await self._reconcile()
             self._platform.tell("READY=1")
+            gc.collect(1)  # a dump is full of cycles
             await asyncio.sleep(min(now() - began, 0.02))  # a storm of events gets only a share of our time
             await self._wait()
 
@@ -143,7 +144,7 @@ class Agent:
             self._kernel = await self._reconciler.secure_device(self._engine)
             config, provided = await self._platform.look(self._config)
             facts = self._facts(provided)
-            plan = plan_gateway(config, facts)
+            plan = self._engine.role.plan(config, facts)
             self._memory.note(facts.learned)
             self._memory.store(announced=plan.announced)
             try:

@@ -11,15 +11,20 @@ from clat.datapath.ebpf import FastPath
 from clat.datapath.pump import Pump
 from clat.datapath.tun import Tun
 from clat.errors import FatalError
+from clat.plan.role import Role
 from clat.xlat.translation import Translation
-from clat.xlat.translator import Translator
+from clat.xlat.translator import PacketFunction, Translator
 
 
 class Engine:
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, role: Role) -> None:
+        self.role = role
+        self._function: PacketFunction | None = None
         self._must_be_fast = config.datapath == "ebpf"
         self.fast_path: FastPath | None = None
         self.why_python: str | None = 'datapath = "python" is set' if config.datapath == "python" else None
+        if not role.uses_ebpf:
+            self._fall_back(OSError(errno.ENOTSUP, f"the {config.role} role has no eBPF path"))
         if not self.why_python:
             try:
                 self.fast_path = FastPath()
@@ -62,7 +67,10 @@ class Engine:
     def _build(self, translation: Translation) -> Pump:
         if self.fast_path:
             self.fast_path.load(translation)
-        return Pump(self.tun.fd, Translator(translation, self.observer))
+        earlier, self._function = self._function, self.role.packet_function(translation, self.observer)
+        if isinstance(earlier, Translator) and isinstance(self._function, Translator):
+            self._function.reassembly = earlier.reassembly  # with the fragments that are under way
+        return Pump(self.tun.fd, self._function)
 
     def _drain(self, pump: Pump) -> None:
         try:

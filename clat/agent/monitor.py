@@ -32,6 +32,8 @@ class Monitor:
         self.health.observe(Sample(now(), *self._engine.traffic()))
         if headline(plan) != headline(self._planned):
             self.health.start_afresh()
+        if plan.warning and plan.warning != self._planned.warning:
+            log.warning("%s", plan.warning)
         self._planned, self._command = plan, command
         self._publish()
 

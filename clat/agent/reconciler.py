@@ -64,17 +64,19 @@ class Reconciler:
         if not engine.fast_path and self._cleared_device != device.index:
             await self._blocking(self._netlink.delete_egress_filter, device.index, FILTER_PRIORITY)
             self._cleared_device = device.index
-        if (device.enabled, device.mtu) != (True, plan.device_mtu):
-            await self._blocking(self._netlink.raise_device, device.index, plan.device_mtu)
+        if (device.enabled, device.mtu) != (plan.device_is_up, plan.device_mtu):
+            await self._blocking(self._netlink.set_device, device.index, plan.device_mtu, plan.device_is_up)
         await self._apply_addresses(plan, kernel)
         await self._apply_proxies(plan, kernel)
         await self._apply_routes(plan, kernel)
+        await self._apply_steering(plan)
         if plan.firewall and plan.firewall.nat != self._nat:
             await self._forget_stale_flows(plan.firewall.nat, kernel)
 
     async def remove_everything(self) -> None:
         """In reverse, so that the filter goes last."""
         kernel = await self.observe()
+        await self._apply_steering(Plan())
         await self._apply_routes(Plan(), kernel)
         await self._apply_proxies(Plan(), kernel)
         await self._apply_addresses(Plan(), kernel)
@@ -123,6 +125,13 @@ class Reconciler:
         self._record(proxies=plan.proxies)
         for proxy in plan.proxies:  # always, as they vanish without a word when their link goes down
             await self._blocking(self._netlink.add_proxy, proxy, kernel.links[proxy.interface].index)
+
+    async def _apply_steering(self, plan: Plan) -> None:
+        for steering in set(self._journal.value.steering).difference(plan.steering):
+            await self._blocking(self._netlink.delete_steering, steering)
+        self._record(steering=plan.steering)
+        for steering in plan.steering:
+            await self._blocking(self._netlink.add_steering, steering)
 
     async def _forget_stale_flows(self, nat: Nat, kernel: Kernel) -> None:
         nearby = [route.destination for route in kernel.foreign_routes(4) if route.destination.prefixlen]

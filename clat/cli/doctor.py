@@ -10,7 +10,7 @@ from clat.cli.options import add_config_flags, add_runtime_flag, config_source
 from clat.config import values
 from clat.control.client import ask
 from clat.doctor import DEFAULT_TARGET, examine
-from clat.errors import ClatError, one_line
+from clat.errors import ClatError, UsageError, one_line
 from clat.linux.privileges import require_network_admin
 
 _MARKS = {True: "ok", False: "FAIL", None: "-"}
@@ -34,6 +34,8 @@ def run(arguments: Namespace) -> int:
     require_network_admin("doctor")
     with suppress(ClatError):
         status = ask(arguments.runtime_dir, "status", timeout=2)
+    if (status["role"] if status else config.role) != "clat":
+        raise UsageError("the doctor knows only the clat role's path; for this one see `clat status`")
     checks = asyncio.run(examine(config, look_at_kernel(), status, arguments.target))
     broken = next((check for check in checks if check.ok is False), None)
     if arguments.json:

@@ -7,6 +7,7 @@ from clat.agent.agent import Agent
 from clat.agent.engine import Engine
 from clat.agent.memory import Memory
 from clat.cli.options import add_config_flags, add_runtime_flag, config_source
+from clat.cli.roles import role_of
 from clat.config.source import Source
 from clat.linux.privileges import find_user, require_network_admin
 from clat.platforms.linux import Platform
@@ -37,7 +38,7 @@ def run(arguments: Namespace) -> int:
     if not (arguments.wait_for_interfaces or config.device in kernel.links):
         startup.check_interfaces(config, kernel)
     startup.check_icmp_source(config, kernel)
-    engine = Engine(config)
+    engine = Engine(config, role_of(config))
     runtime, state = Directory(arguments.runtime_dir), Directory(arguments.state_dir, optional=True)
     runtime.lock()
     memory, platform = Memory(runtime, state), OpenWrt(options) if options else Platform()

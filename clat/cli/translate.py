@@ -6,9 +6,9 @@ from typing import BinaryIO, cast
 
 from clat.cli.options import add_config_flags, config_source
 from clat.cli.progress import Progress
+from clat.cli.roles import role_of
 from clat.datapath.capture import CaptureReader, CaptureWriter
 from clat.errors import ClatError, UsageError
-from clat.plan.table import offline_translation
 from clat.xlat.drops import Reason
 from clat.xlat.headers import Packet
 from clat.xlat.translator import Observer, Translator
@@ -34,7 +34,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> int:
     progress = Progress()
     reporter = _Reporter(progress)
-    translator = Translator(offline_translation(config_source(arguments).read()), reporter)
+    config = config_source(arguments).read()
+    role = role_of(config)
+    translator = role.packet_function(role.offline(config), reporter)
     written = 0
     with _open(arguments.input, "rb") as source:
         reader, given = CaptureReader(source, arguments.input), os.fstat(source.fileno())
@@ -52,7 +54,8 @@ def run(arguments: Namespace) -> int:
                         progress.show(f"{reporter.number:,} packets{share}")
             finally:
                 progress.clear()
-                translator.reassembly.expire(math.inf)
+                if isinstance(translator, Translator):
+                    translator.reassembly.expire(math.inf)
     print(f"{reporter.number} read, {written} written", file=sys.stderr)
     return 0
 

@@ -9,13 +9,17 @@ from clat.xlat.mapping import AddressMap
 from clat.xlat.translation import Translation
 
 MAX_MAPPINGS = 500_000
+_direction = values.one_of("both", "4to6", "6to4")
 
 
 def read_mapping(table: object) -> Rule:
-    entry = known_keys(table, ("ipv4", "ipv6"), required=("ipv4", "ipv6"))
+    entry = known_keys(table, ("ipv4", "ipv6", "direction"), required=("ipv4", "ipv6"))
+    direction = read_value("direction", entry["direction"], _direction) if "direction" in entry else "both"
     rule = Rule(
         *read_value("ipv4", entry["ipv4"], lambda value: values.prefix_bits(value, 4)),
         *read_value("ipv6", entry["ipv6"], lambda value: values.prefix_bits(value, 6)),
+        maps_ipv4=direction != "6to4",
+        maps_ipv6=direction != "4to6",
     )
     if rule.shift < 0:
         cure = f"make the IPv6 prefix /{96 + rule.length4} or shorter"

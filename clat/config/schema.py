@@ -1,7 +1,7 @@
 """Every key, with its reader and its default. docs/configuration.md explains them."""
 
 from dataclasses import dataclass
-from ipaddress import IPv4Network, IPv6Address, IPv6Network
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 from typing import Annotated
 
 from clat.config import sections, values
@@ -13,7 +13,7 @@ from clat.xlat.addresses import Rule
 
 @dataclass(frozen=True)
 class Config:
-    role: Annotated[str, one_of("clat", "siit")] = "clat"
+    role: Annotated[str, one_of("clat", "siit", "gw66")] = "clat"
     wan: Annotated[str | None, values.interface] = None
     lan: Annotated[tuple[str, ...], list_of(values.interface)] = ()
     device: Annotated[str, values.interface] = "clat"
@@ -26,6 +26,9 @@ class Config:
     clat_prefix: Annotated[IPv6Network | None, values.translation_prefix] = None
     exclude: Annotated[tuple[IPv4Network, ...], list_of(values.ipv4_network)] = ()
     eam: Annotated[tuple[Rule, ...], read_mappings] = ()
+    eam_file: Annotated[str | None, values.text] = None
+    ipv4_pool: Annotated[tuple[IPv4Network, ...], list_of(values.ipv4_network)] = ()
+    ipv4_address: Annotated[tuple[IPv4Address, ...], list_of(values.ipv4_address)] = ()
     hook: Annotated[tuple[str, ...], values.command] = ()
     translator: sections.Translator = sections.Translator()
     dhcpv6: sections.Dhcpv6 = sections.Dhcpv6()
@@ -35,6 +38,7 @@ class Config:
     firewall: sections.Firewall = sections.Firewall()
     dns: sections.Dns = sections.Dns()
     web: sections.Web = sections.Web()
+    mux: sections.Mux = sections.Mux()
 
     def _gateway_job(self, *switches: bool | None) -> bool:
         """The first switch that is set; else such jobs are done where there is a LAN."""
@@ -74,3 +78,10 @@ class Config:
         if self.mode == "shared" and self.translator.fragment_header:
             cure = "connection tracking would strip it; choose another mode"
             raise Fault(("translator", "fragment_header"), f"cannot work in shared mode, as {cure}")
+        for key in "ipv4_pool", "ipv4_address":
+            if getattr(self, key) and self.role != "siit":
+                raise Fault((key,), 'belongs to another role; set role = "siit"')
+        if self.ipv4_pool and self.ipv4_address:
+            raise Fault(("ipv4_address",), "makes an edge relay, and ipv4_pool a border relay; remove one of the two")
+        if (self.role == "gw66") != bool(self.mux.cnid):
+            raise Fault(("mux", "cnid"), 'goes with role = "gw66"; set both or neither')

@@ -1,7 +1,7 @@
 """The [sections] of the file: each key with its reader and its default."""
 
 from dataclasses import dataclass
-from ipaddress import IPv4Address, IPv6Address
+from ipaddress import IPv4Address, IPv6Address, IPv6Network
 from typing import Annotated
 
 from clat.config import values
@@ -90,3 +90,10 @@ class Dns:
 @dataclass(frozen=True)
 class Web:
     listen: Annotated[Endpoint | None, values.endpoint_with_port] = None
+
+
+@dataclass(frozen=True)
+class Mux:
+    cnid: Annotated[int | None, integer(1, 0xFFFE)] = None
+    prefix: Annotated[IPv6Network, values.multiplexing_prefix] = IPv6Network("::/80")
+    form: Annotated[str, one_of("mapped", "compatible")] = "mapped"

@@ -3,11 +3,15 @@
 import os
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Protocol
 
 from clat.config.load import DEFAULT_PATH, MAX_BYTES, load
 from clat.config.schema import Config
+from clat.config.spreadsheet import read_spreadsheet
 from clat.errors import UsageError
+
+MAX_TABLE_BYTES = 64_000_000
 
 
 class Source(Protocol):
@@ -49,7 +53,16 @@ class ConfigSource:
     def __init__(self, path: str | None, flags: Mapping[str, object]) -> None:
         self._name, self._flags, self._must_exist = path or DEFAULT_PATH, flags, bool(path)
         self._file = HeldFile(self._name)
+        self._tables: dict[str, HeldFile] = {}
 
     def read(self) -> Config:
         self._must_exist |= os.path.lexists(self._name)
-        return load(self._file.read(MAX_BYTES) if self._must_exist else b"", self._name, self._flags)
+        config = load(self._file.read(MAX_BYTES) if self._must_exist else b"", self._name, self._flags)
+        if not config.eam_file:
+            return config
+        path = os.path.join(os.path.dirname(self._file.path), config.eam_file)
+        if path not in self._tables:
+            self._tables[path] = HeldFile(path)
+        if len(data := self._tables[path].read(MAX_TABLE_BYTES)) > MAX_TABLE_BYTES:
+            raise UsageError(f"{path} is larger than {MAX_TABLE_BYTES // 1_000_000} MB; is it the right file?")
+        return replace(config, eam=read_spreadsheet(data, path, config.eam))

@@ -145,6 +145,12 @@ def duid(value: object) -> bytes:
 
 def translation_prefix(value: object) -> IPv6Network:
     prefix = ipv6_network(value)
-    if fault := prefix_fault(prefix):
+    if fault := prefix_fault(prefix, is_trusted=prefix.prefixlen == 96):
         raise ValueError(fault)
+    return prefix
+
+
+def multiplexing_prefix(value: object) -> IPv6Network:
+    if (prefix := ipv6_network(value)).prefixlen > 80:
+        raise ValueError("leaves no room for the CNID and the IPv4 address; use a /80")
     return prefix

@@ -14,6 +14,8 @@ def plan_status(plan: Plan, now: float) -> Message:
     return {
         "state": plan.state,
         "reason": plan.reason,
+        "summary": plan.summary,
+        "warning": plan.warning,
         "broken_step": plan.broken_step,
         "mode": plan.mode,
         "mode_reason": plan.mode_reason,
@@ -37,6 +39,8 @@ def headline(plan: Plan) -> str:
     """The log's line for this state."""
     if plan.reason:
         return f"{plan.state}: {plan.reason}"
+    if plan.summary:
+        return f"{plan.state}: {plan.summary}"
     through = f" through {plan.pref64.grant.prefix} (from {plan.pref64.source})" if plan.pref64 else ""
     why = f", since {plan.mode_reason}" if plan.mode_reason else ""
     return f"{plan.state}: {plan.mode} mode as {plan.clat_prefix or plan.clat_address}{through}{why}"

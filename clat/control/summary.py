@@ -25,6 +25,9 @@ def totals(status: Message) -> tuple[int, int]:
 
 def summary_rows(status: Message) -> Iterator[tuple[str, str]]:
     yield "State", _with_reason(status["state"], status["reason"])
+    for key in "summary", "warning":
+        if status[key]:
+            yield "Role" if key == "summary" else "Warning", status[key]
     if status["wan"]:
         yield "Uplink", status["wan"] + (f", IPv4 MTU {status['ipv4_mtu']}" if status["ipv4_mtu"] else "")
     for delegation in status["delegated"]:
@@ -32,7 +35,10 @@ def summary_rows(status: Message) -> Iterator[tuple[str, str]]:
     for lan in status["lan_prefixes"]:
         yield "LAN", f"{lan['prefix']} on {lan['interface']}"
     if pref64 := status["pref64"]:
-        yield "NAT64", f"{pref64['prefix']} from {pref64['source']}{_lifetime(pref64)}"
+        yield (
+            "NAT64" if status["role"] == "clat" else "Prefix",
+            f"{pref64['prefix']} from {pref64['source']}{_lifetime(pref64)}",
+        )
     if status["mode"]:
         own = status["clat_prefix"] or status["clat_address"]
         yield "Mode", _with_reason(f"{status['mode']}, as {own}", status.get("mode_reason"))

@@ -6,23 +6,28 @@ import time
 from clat.datapath.express import FRAME_AT, PACKET_AT, Express
 from clat.datapath.offload import NO_OFFLOAD, wire_packets
 from clat.xlat.drops import Drop, Reason
-from clat.xlat.translator import Translator
+from clat.xlat.translator import PacketFunction, Translator
 
 BATCH = 64  # packets for each wake-up, so that a flood starves nothing else
 _LINK_MULTICAST = b"\xff\x02"
 
 
+def _no_lane(end: int) -> int:
+    return -1
+
+
 class Pump:
-    def __init__(self, fd: int, translator: Translator) -> None:
+    def __init__(self, fd: int, translator: PacketFunction) -> None:
         self._fd = fd
         self._translator = translator
         self._buffer = bytearray(PACKET_AT + 40 + 0xFFFF)
-        self._express = Express(translator, self._buffer)
+        express = Express(translator, self._buffer) if isinstance(translator, Translator) else None
+        self._lanes = (express.to_ipv6, express.to_ipv4) if express else (_no_lane, _no_lane)
 
     def drain(self) -> None:
         """Raises OSError if the device is gone."""
         fd, buffer, view = self._fd, self._buffer, memoryview(self._buffer)
-        to_ipv6, to_ipv4, into = self._express.to_ipv6, self._express.to_ipv4, [view[FRAME_AT:]]
+        (to_ipv6, to_ipv4), into = self._lanes, [view[FRAME_AT:]]
         for _ in range(BATCH):
             try:
                 end = FRAME_AT + os.readv(fd, into)

@@ -8,9 +8,10 @@ from ipaddress import IPv6Network, ip_address, ip_interface, ip_network
 from socket import AF_INET, AF_INET6
 from typing import Any
 
-from pyroute2 import IPRoute
+from pyroute2.iproute.linux import IPRoute
 from pyroute2.netlink import NLM_F_ACK, NLM_F_APPEND, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REQUEST, rtnl
 from pyroute2.netlink.exceptions import NetlinkError
+from pyroute2.netlink.rtnl.fibmsg import fibmsg
 from pyroute2.netlink.rtnl.ifaddrmsg import ifaddrmsg
 from pyroute2.netlink.rtnl.ndmsg import ndmsg
 from pyroute2.netlink.rtnl.rtmsg import rtmsg
@@ -19,14 +20,14 @@ from pyroute2.netlink.rtnl.tcmsg import tcmsg
 from clat.config.values import SAFE_INTERFACE
 from clat.errors import ClatError
 from clat.linux import sysctl
-from clat.model.kernel import OUR_ALIAS, Address, Kernel, Link, Route
+from clat.model.kernel import OUR_ALIAS, Address, Kernel, Link, Route, Steering
 
 _FAMILY = {4: AF_INET, 6: AF_INET6}
 _IFF_UP, _IFF_MULTICAST, _IFF_LOWER_UP, _ARPHRD_ETHER = 0x1, 0x1000, 0x10000, 1
 _TEMPORARY, _NO_DAD, _DAD_FAILED, _DEPRECATED, _TENTATIVE = 0x1, 0x2, 0x8, 0x20, 0x40
 _PERMANENT, _NO_PREFIX_ROUTE = 0x80, 0x200
 _UNICAST, _UNREACHABLE, _REJECTING, _CLONED, _SCOPE_LINK = 1, 7, (6, 7, 8), 0x200, 253
-_CLSACT_EGRESS, _NTF_PROXY = 0xFFFFFFF3, 0x8
+_CLSACT_EGRESS, _NTF_PROXY, _TO_TABLE, _RULE_PRIORITY = 0xFFFFFFF3, 0x8, 1, 464
 _ALREADY_GONE = (errno.ENOENT, errno.ESRCH, errno.ENODEV, errno.EADDRNOTAVAIL)
 
 
@@ -60,15 +61,17 @@ class Netlink:
                 for family in _FAMILY.values()
                 for message in self._socket.get_routes(family=family)
             ]
+        if not links:  # pyroute2 0.7 gives up quietly if the calendar jumps while it waits
+            raise ClatError("the kernel's list of links was cut short; try again")
         return Kernel(links, tuple(filter(None, addresses)), tuple(filter(None, routes)))
 
     def mark_device(self, index: int) -> None:
         with explained("set up the TUN"):
             self._socket.link("set", index=index, ifalias=OUR_ALIAS, flags=0, change=_IFF_MULTICAST)
 
-    def raise_device(self, index: int, mtu: int) -> None:
-        with explained("bring the TUN up"):
-            self._socket.link("set", index=index, mtu=mtu, state="up")
+    def set_device(self, index: int, mtu: int, is_up: bool) -> None:
+        with explained("bring the TUN up or down"):
+            self._socket.link("set", index=index, mtu=mtu, state="up" if is_up else "down")
 
     def delete_device(self, index: int) -> None:
         with explained("delete the TUN", _ALREADY_GONE):
@@ -97,6 +100,29 @@ class Netlink:
     def _change_proxy(self, kind: int, flags: int, proxy: Address, index: int) -> None:
         attributes = [("NDA_DST", str(proxy.value.ip))]
         self._request(ndmsg, kind, flags, attributes, family=AF_INET6, ifindex=index, flags=_NTF_PROXY)
+
+    def add_steering(self, steering: Steering) -> None:
+        with explained(f"add a rule for {steering.interface}", (errno.EEXIST,)):
+            self._change_steering(rtnl.RTM_NEWRULE, NLM_F_CREATE | NLM_F_EXCL, steering)
+
+    def delete_steering(self, steering: Steering) -> None:
+        with explained(f"remove the rule for {steering.interface}", _ALREADY_GONE):
+            self._change_steering(rtnl.RTM_DELRULE, 0, steering)
+
+    def _change_steering(self, kind: int, flags: int, steering: Steering) -> None:
+        source = steering.source
+        attributes = [
+            ("FRA_IIFNAME", steering.interface),
+            ("FRA_TABLE", steering.table),
+            ("FRA_PRIORITY", _RULE_PRIORITY),
+        ]
+        attributes += [("FRA_SRC", str(source.network_address))] if source else []
+        fields = {
+            "family": _FAMILY[steering.version],
+            "src_len": source.prefixlen if source else 0,
+            "action": _TO_TABLE,
+        }
+        self._request(fibmsg, kind, flags, attributes, **fields)
 
     def add_route(self, route: Route, index: int | None) -> None:
         # Appending never replaces someone else's route.

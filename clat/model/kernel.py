@@ -48,6 +48,16 @@ class Route:
 
 
 @dataclass(frozen=True)
+class Steering:
+    """An `ip rule`: what arrives on an interface is routed by another table."""
+
+    interface: str
+    table: int
+    version: int = 6
+    source: IPv4Network | None = None  # only from here
+
+
+@dataclass(frozen=True)
 class Kernel:
     links: dict[str, Link] = field(default_factory=dict)
     addresses: tuple[Address, ...] = ()

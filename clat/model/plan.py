@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from ipaddress import IPv6Address, IPv6Network
 
 from clat.model.firewall import Firewall
-from clat.model.kernel import Address, Route
+from clat.model.kernel import Address, Route, Steering
 from clat.model.line import Announced, Grant
 from clat.xlat.translation import Translation
 from dnsproxy.settings import Endpoint, Settings
@@ -80,6 +80,8 @@ class Plan:
     # For people
     state: str = "waiting"
     reason: str | None = None
+    summary: str | None = None  # of what we do, in a role that has no modes
+    warning: str | None = None
     broken_step: str | None = None  # uplink, pref64, translator or plat
     expects_replies: bool = False
     mode: str | None = None
@@ -100,9 +102,11 @@ class Plan:
     sysctls: tuple[tuple[str, int], ...] = ()  # in the order of writing
     translation: Translation | None = None
     device_mtu: int = 1500
+    device_is_up: bool = True
     addresses: tuple[Address, ...] = ()
     proxies: tuple[Address, ...] = ()  # the kernel answers solicitations for these, even while we are dead
     routes: tuple[Route, ...] = ()
+    steering: tuple[Steering, ...] = ()
 
     # For the protocols
     uplink: Port | None = None

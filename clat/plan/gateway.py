@@ -15,6 +15,8 @@ from clat.plan.ipv4 import native_route, our_routes
 from clat.plan.mode import Chooser, Mode, is_blocked
 from clat.plan.pref64 import choose_pref64, inquiries, why_none
 from clat.plan.prefixes import Layout, extend_uplink_prefix, lay_out
+from clat.plan.role import Role
+from clat.plan.sides import MAX_ROUTES, sides
 from clat.plan.sysctls import gateway_sysctls
 from clat.plan.table import OWN_IPV4, address_rule, prefix_rules, translation
 from clat.plan.uplink import Uplink, find_uplink, missing_routes
@@ -24,13 +26,19 @@ from clat.xlat.addresses import ALL_IPV4, Rule
 FRAGMENT_OVERHEAD = 28  # a fragment must still fit once it has its Fragment Header
 
 
-def plan_gateway(config: Config, facts: Facts) -> Plan:
+class Gateway(Role):
+    def plan(self, config: Config, facts: Facts) -> Plan:
+        return plan_gateway(config, facts)
+
+
+def plan_gateway(config: Config, facts: Facts, translates: bool = True) -> Plan:
+    """Without `translates`, only the router's jobs, for another role to build on."""
     kernel, uplink = facts.kernel, find_uplink(config, facts)
     layout = lay_out(config, facts, uplink)
     pref64 = choose_pref64(config, uplink, facts.now)
     nat64 = pref64.grant.prefix if pref64 else None
     native = native_route(config, kernel, uplink) if config.native_ipv4 == "yield" else None
-    has_work = bool(config.eam or config.pref64 == "none" or (nat64 and not native))
+    has_work = translates and bool(config.eam or config.pref64 == "none" or (nat64 and not native))
     mode = Chooser(config, facts, uplink, layout, nat64).choose() if has_work else Mode()
     may_extend = not (facts.provided or uplink.awaits_dhcpv6 or "shared" in (mode.name, config.mode))
     if uplink.is_point_to_point and may_extend:
@@ -38,11 +46,12 @@ def plan_gateway(config: Config, facts: Facts) -> Plan:
     state, broken_step, reason = _state(config, uplink, nat64, native, mode)
 
     subnets = [address.network for address in kernel.ipv4_on(*config.lan)]
-    near, far = _sides(config.eam, subnets)
+    near, far, has_too_many_routes = sides(config.eam if translates else (), (*subnets, IPv4Network(OWN_IPV4)))
     rules = _own_rules(mode, subnets)
     own = rules + near if mode.name or near else ()
     translated = collapsed([*filter(None, [mode.prefix]), *(rule.network6 for rule in own)])
-    destinations = [rule.network4 for rule in far if own] + [ALL_IPV4] * bool(nat64 and state == "up")
+    destinations = [network for network in far if own] + [ALL_IPV4] * bool(own and nat64 and state == "up")
+    is_crowded = has_too_many_routes and own and ALL_IPV4 not in destinations
     ipv4_mtu = uplink.mtu - FRAGMENT_OVERHEAD
 
     announced = lan.announcements(config, facts, layout)
@@ -54,6 +63,7 @@ def plan_gateway(config: Config, facts: Facts) -> Plan:
     return Plan(
         state=state,
         reason=reason,
+        warning=f"the mappings need more than {MAX_ROUTES} routes, so none is added" if is_crowded else None,
         broken_step=broken_step,
         expects_replies=True,
         lans=config.lan,
@@ -108,14 +118,6 @@ def _own_rules(mode: Mode, subnets: list[IPv4Network]) -> tuple[Rule, ...]:
     if mode.prefix:
         return prefix_rules(mode.prefix, subnets)
     return (address_rule(mode.internal or mode.address),) if mode.address else ()
-
-
-def _sides(mappings: tuple[Rule, ...], subnets: list[IPv4Network]) -> tuple[tuple[Rule, ...], tuple[Rule, ...]]:
-    """Those that give a host of ours an IPv6 address, and those that give an IPv6 server an IPv4 one."""
-    ours = [*subnets, IPv4Network(OWN_IPV4)]
-    is_near = [any(rule.network4.subnet_of(subnet) for subnet in ours) for rule in mappings]
-    near = tuple(rule for rule, holds in zip(mappings, is_near, strict=True) if holds)
-    return near, tuple(rule for rule, holds in zip(mappings, is_near, strict=True) if not holds)
 
 
 def _own_addresses(config: Config, facts: Facts, uplink: Uplink, layout: Layout, translates: bool) -> Iterator[Address]:

@@ -41,6 +41,7 @@ def translation(
         rules=own_rules + config.eam,  # of two equal prefixes the later counts
         pref64=pref64,
         excluded=config.exclude + (NEVER_ROUTED if is_clat else ()),
+        pool=config.ipv4_pool,
         outside_pref64=_NON_GLOBAL if is_strict else (),
         own_hosts_only=is_clat and bool(own_rules or config.eam),
         ipv4_mtu=chosen.ipv4_mtu or mtu,

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from clat.model.kernel import Address
+from clat.model.kernel import Address, Steering
 from clat.model.line import Learned
 from clat.store.files import Directory, Document
 
@@ -12,6 +12,7 @@ class Journal:
     sysctls: dict[str, dict[str, int]] = field(default_factory=dict)  # for each one that we set, how to undo it
     addresses: tuple[Address, ...] = ()
     proxies: tuple[Address, ...] = ()
+    steering: tuple[Steering, ...] = ()
     secret: bytes = b""  # a copy, for when the state directory cannot be written
     learned: Learned = Learned()
     boot: str = ""  # whose clock the times in `learned` are on

@@ -67,13 +67,13 @@ def embed(prefix: IPv6Network, address: IPv4Address) -> IPv6Address:
     return IPv6Address(embedding(prefix, "pref64").to_ipv6(int(address)))
 
 
-def prefix_fault(prefix: IPv6Network) -> str | None:
-    """Why IPv4 addresses cannot be embedded in `prefix`, if they cannot."""
+def prefix_fault(prefix: IPv6Network, is_trusted: bool = False) -> str | None:
+    """Why IPv4 addresses cannot be embedded in `prefix`, if they cannot. An operator may choose one in ::/16."""
     if prefix.prefixlen not in PREFIX_LENGTHS:
         return "has a length that RFC 6052 does not allow; use /32, /40, /48, /56, /64 or /96"
     if prefix.network_address.packed[8]:
         return "has bits 64-71 set, which RFC 6052 reserves; make the fifth group 00xx"
-    if prefix.is_multicast or prefix.is_link_local or int(prefix.network_address) >> 112 == 0:
+    if prefix.is_multicast or prefix.is_link_local or not (is_trusted or int(prefix.network_address) >> 112):
         return "is not routable unicast space; use a global or unique-local prefix"
     return None
 

@@ -41,6 +41,7 @@ class AddressMap:
         self.explicit6 = PrefixTable(128, ((rule.ipv6, rule.length6, rule) for rule in rules if rule.maps_ipv6))
         self.pref64 = embedding(translation.pref64, "pref64") if translation.pref64 else None
         self._excluded = network_table(translation.excluded)
+        self._pool = network_table(translation.pool)
         self._outside_pref64 = network_table(translation.outside_pref64)
         self._own_hosts_only = translation.own_hosts_only
 
@@ -57,8 +58,11 @@ class AddressMap:
             return self._embedding_for(rule.to_ipv4(address))
         return None
 
-    def is_excluded(self, address: int) -> bool:
-        return self._excluded.find(address) is not None and not self.explicit4.find(address)
+    def why_refused(self, address: int) -> Reason | None:
+        """For an IPv4 destination that pref64 may not stand for."""
+        if self._excluded.find(address):
+            return None if self.explicit4.find(address) else Reason.DESTINATION_EXCLUDED
+        return Reason.DESTINATION_NOT_MAPPED if self._pool.find(address) and not self.explicit4.find(address) else None
 
     def is_hairpin(self, address: int) -> bool:
         """Whether an IPv6 address names, through pref64, a host that is on the IPv6 side (RFC 7757 §4.2.2)."""
@@ -121,8 +125,8 @@ class AddressMap:
         return self.explicit4.find(address) if self._own_hosts_only else self.rule_for_ipv4(address)
 
     def _destination_to_ipv6(self, address: int) -> int:
-        if self.is_excluded(address):
-            raise Drop(Reason.DESTINATION_EXCLUDED)
+        if reason := self.why_refused(address):
+            raise Drop(reason)
         if not (rule := self.rule_for_ipv4(address)):
             raise Drop(Reason.DESTINATION_NOT_MAPPED)
         return rule.to_ipv6(address)
@@ -135,4 +139,6 @@ class AddressMap:
             raise Drop(Reason.DESTINATION_NOT_MAPPED)
         if is_illegal_ipv4(result := rule.to_ipv4(address)):
             raise Drop(Reason.ILLEGAL_DESTINATION)
+        if rule is self.pref64 and (reason := self.why_refused(result)):
+            raise Drop(reason)
         return result

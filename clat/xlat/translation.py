@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv4Network, IPv6Network
+from typing import NamedTuple
 
 from clat.xlat.addresses import Rule
 
@@ -9,11 +10,19 @@ DUMMY_ADDRESS = IPv4Address("192.0.0.8")  # RFC 7600 §4
 MIN_IPV4_MTU, MIN_IPV6_MTU = 68, 1280
 
 
+class Rewrite(NamedTuple):
+    """The first 96 bits of a customer's addresses: as the management network knows them, and as its GW64 does."""
+
+    outer: int
+    inner: int
+
+
 @dataclass(frozen=True)
 class Translation:
     rules: tuple[Rule, ...] = ()
     pref64: IPv6Network | None = None
     excluded: tuple[IPv4Network, ...] = ()  # destinations that only a rule may map
+    pool: tuple[IPv4Network, ...] = ()  # likewise, but because they are routed to us
     outside_pref64: tuple[IPv4Network, ...] = ()  # addresses that pref64 does not stand for, in either direction
     own_hosts_only: bool = False  # the IPv4 side's hosts need a rule, or a CLAT would relay for strangers
     ipv4_mtu: int = 1500
@@ -24,6 +33,7 @@ class Translation:
     computes_checksums: bool = True
     fragment_header: bool = False
     dscp: int | None = None  # None copies it
+    rewrite: Rewrite | None = None  # in place of all translating
     reassembles: bool = False
     spends_hop: bool = False  # false where the kernel forwards before and after
 

@@ -1,5 +1,7 @@
 """The reference translator: what becomes of one packet."""
 
+from typing import Protocol
+
 from clat.xlat import icmp, own_errors, zero_checksum
 from clat.xlat.convert import convert
 from clat.xlat.drops import Counters, Drop, Reason
@@ -38,6 +40,13 @@ class Observer:
 
     def path_narrowed(self, mtu: int) -> None:
         """An IPv6 router has said that one of our packets was too big."""
+
+
+class PacketFunction(Protocol):
+    observer: Observer
+
+    def translate(self, data: bytes, now: float) -> list[bytes]:
+        """What to send for one packet."""
 
 
 def check_protocol(packet: Packet) -> None:

@@ -1,6 +1,7 @@
 import re
 import socket
-from contextlib import suppress
+import threading
+from contextlib import contextmanager, suppress
 
 from clat.lab.home import INTERFACES, PREFIXES, SERVER
 from clat.lab.network import wait_for
@@ -45,6 +46,7 @@ def kernel_state(host):
         host.run("ip", "neigh", "show", "proxy"),
     ]
     listings += [host.run("ip", family, "route", "show", "table", "all") for family in ("-4", "-6")]
+    listings.append(host.run("ip", "-6", "rule"))
     lines = "".join([sysctls, *listings]).splitlines()
     # Anycast and multicast routes and some read-only values are the kernel's own business.
     return sorted(
@@ -83,3 +85,23 @@ def echoes(flow):
         flow.send(b"?")
         return flow.recv(9) == b"?"
     return False
+
+
+@contextmanager
+def all_the_while(action):
+    results, stop = [], threading.Event()
+
+    def repeat():
+        while not stop.wait(0.002):
+            try:
+                results.append(action())
+            except OSError as error:
+                results.append(error)
+
+    thread = threading.Thread(target=repeat)
+    thread.start()
+    try:
+        yield results
+    finally:
+        stop.set()
+        thread.join()

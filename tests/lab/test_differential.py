@@ -16,6 +16,8 @@ from clat.datapath.express import FRAME_AT, PACKET_AT, Express
 from clat.datapath.offload import NO_OFFLOAD
 from clat.datapath.tun import Tun
 from clat.xlat.mapping import AddressMap
+from clat.xlat.rewrite import Rewriter
+from clat.xlat.translation import Rewrite, Translation
 from clat.xlat.translator import Observer, Translator
 from tests.xlat.packets import damaged, packets, varied
 from tests.xlat.support import Box
@@ -34,6 +36,28 @@ CASES = [
     ("clat", "2001:db9:1:2::/64", {"ipv6_mtu": 1280}),
     ("siit", "64:ff9b::/96", {"non_global_in_well_known_prefix": "drop"}),
 ]
+
+
+@pytest.fixture
+def kernel(lab):
+    """Loads a table, and gives a function from a packet to eBPF's result, or to None if it is left to Python."""
+    host, program = lab.add_host("box"), FastPath()
+    with host.entered():
+        tun = Tun("clat")
+        program.attach(socket.if_nametoindex("clat"))
+    host.ip("link set clat addrgenmode none multicast off mtu 9000", "link set clat up")
+
+    def through_the_kernel(packet):
+        wire.sendto(packet, ("clat", 0x0800 if packet[0] >> 4 == 4 else 0x86DD))
+        if wire in select.select([wire, tun.fd], [], [], 10)[0]:
+            return wire.recv(1 << 16)
+        assert os.read(tun.fd, 1 << 16)[len(NO_OFFLOAD) :] == packet
+        return None
+
+    with host.socket(socket.AF_PACKET, socket.SOCK_DGRAM) as wire:
+        wire.bind(("clat", 3))
+        yield lambda table: program.load(table) or through_the_kernel
+    os.close(tun.fd)
 
 
 def comparable(packet, is_generated):
@@ -73,25 +97,24 @@ def holds_to_the_reference(role, prefix, options, load):
 
 
 @pytest.mark.parametrize(("role", "prefix", "options"), CASES)
-def test_ebpf_agrees_with_python(lab, role, prefix, options):
-    host, program = lab.add_host("box"), FastPath()
-    with host.entered():
-        tun = Tun("clat")
-        program.attach(socket.if_nametoindex("clat"))
-    host.ip("link set clat addrgenmode none multicast off mtu 9000", "link set clat up")
-    wire = host.socket(socket.AF_PACKET, socket.SOCK_DGRAM)
-    wire.bind(("clat", 3))
+def test_ebpf_agrees_with_python(kernel, role, prefix, options):
+    holds_to_the_reference(role, prefix, options, kernel)
 
-    def through_the_kernel(packet):
-        wire.sendto(packet, ("clat", 0x0800 if packet[0] >> 4 == 4 else 0x86DD))
-        if wire in select.select([wire, tun.fd], [], [], 10)[0]:
-            return wire.recv(1 << 16)
-        assert os.read(tun.fd, 1 << 16)[len(NO_OFFLOAD) :] == packet
-        return None
 
-    with wire:
-        holds_to_the_reference(role, prefix, options, lambda table: program.load(table) or through_the_kernel)
-    os.close(tun.fd)
+def test_ebpf_rewrites_as_python_does(kernel):
+    rewrite, taken = Rewrite(0x20010DB8 << 64 | 7, 0x20010DB8 << 64 | 0xFFFF), []
+    through_the_kernel = kernel(Translation(rewrite=rewrite))
+    ipv4, ipv6 = st.just("192.0.2.1"), st.sampled_from([f"2001:db8::{cnid}:a00:1" for cnid in ("7", "ffff", "8")])
+
+    @settings(max_examples=400)
+    @given(damaged(varied(packets(ipv4, ipv4, ipv6, ipv6))))
+    def agree(packet):
+        if result := through_the_kernel(packet):
+            taken.append(packet)
+            assert [result] == Rewriter(rewrite, Observer()).translate(packet, 0)
+
+    agree()
+    assert len(taken) >= 10
 
 
 @pytest.mark.parametrize(("role", "prefix", "options"), CASES)

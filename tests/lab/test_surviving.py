@@ -5,8 +5,7 @@ import signal
 import socket
 import subprocess
 import sys
-import threading
-from contextlib import contextmanager
+import time
 from pathlib import Path
 
 import pytest
@@ -17,26 +16,9 @@ from clat.lab.home import GATEWAY, INTERFACES, SERVER, full_home
 from clat.lab.network import wait_for
 from clat.lab.traffic import open_socket, udp_echoes
 from clat.lab.wiretap import Wiretap
-from tests.lab.support import arrives, echoes, kernel_state, start, start_learning, wait_for_ipv4
+from tests.lab.support import all_the_while, arrives, echoes, kernel_state, start, start_learning, wait_for_ipv4
 
 STRANGER = "2001:db8:64::198.51.100.10"
-
-
-@contextmanager
-def all_the_while(action):
-    results, stop = [], threading.Event()
-
-    def repeat():
-        while not stop.wait(0.002):
-            results.append(action())
-
-    thread = threading.Thread(target=repeat)
-    thread.start()
-    try:
-        yield results
-    finally:
-        stop.set()
-        thread.join()
 
 
 @pytest.mark.parametrize("mode", ["prefix", "address", "shared"])
@@ -158,9 +140,9 @@ def test_a_bad_disk_costs_neither_lease_nor_line(lab, options):
 
 
 def test_a_calendar_that_jumps_costs_nothing(lab):
-    """The machine's own clock is not ours to set, so each reading of it is a year later than the last."""
+    """The machine's own clock is not ours to set, so the restarted agent is shown one that is ten years ahead."""
     home = full_home(lab)
-    home.gateway.write("sitecustomize.py", "import itertools, time\ntime.time = itertools.count(1e9, 3e7).__next__\n")
+    home.gateway.write("sitecustomize.py", "import time\ntime.time = lambda true=time.time: true() + 3.2e8\n")
     agent = start_learning(home)
     before = agent.status()["clat_prefix"]
     home.services.stop()
@@ -178,7 +160,10 @@ def test_a_calendar_that_jumps_costs_nothing(lab):
         log="clat",
     )
     status = agent.wait_for("up", clat_prefix=before)
-    assert (status["delegated"][0]["expires_in"] > 7000, status["events"][0]["time"] % 10**7) == (True, 0)
+    assert (status["delegated"][0]["expires_in"] > 7000, status["events"][0]["time"] > time.time() + 3e8) == (
+        True,
+        True,
+    )
     wait_for_ipv4(home.lan)
 
 

@@ -16,7 +16,7 @@ body { font: 16px/1.45 system-ui, sans-serif; max-width: 56em; margin: auto; pad
 h1 { margin: 0; color: var(--bad) } .up h1 { color: var(--good) } .standby h1 { color: var(--idle) }
 h2 { font-size: 1em; margin: 1.6em 0 .4em } p { margin: .2em 0 } small, th { color: var(--idle); font-weight: normal }
 ol { display: flex; gap: 1.6em; list-style: none; padding: 0; margin: 1.2em 0 }
-li { flex: 1; position: relative; padding: .6em; border: 2px solid var(--good); border-radius: .6em; text-align: center }
+li { flex: 1; position: relative; padding: 9px; border: 2px solid var(--good); border-radius: 9px; text-align: center }
 li small { display: block; font-size: .75em }
 li + li::before { content: "\\2192"; position: absolute; left: -1.35em; top: calc(50% - .75em); color: var(--idle) }
 li.unknown { border: 2px dashed var(--line) } li.broken { border-color: var(--bad); background: #d3402f22 }
@@ -87,7 +87,7 @@ def page(status: Message, samples: Sequence[Sample]) -> str:
 <meta http-equiv="refresh" content="5"><link rel="icon" href="data:,">
 <title>clat: {state}</title><style>{_STYLE}</style></head>
 <body class="{state}"><h1>{title}</h1><p>{escape(status["reason"] or "")}</p>
-{_path(status)}
+{_path(status) if status["role"] == "clat" else ""}
 {_table(row for row in summary_rows(status) if row[0] not in ("State", "Dropped"))}
 <h2>Packets</h2>{_graph(samples)}
 <h2>Dropped</h2>{_table((reason, f"{count:,}") for reason, count in status["packets"]["dropped"].items())}

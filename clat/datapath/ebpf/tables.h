@@ -21,9 +21,10 @@ struct settings {
 	u8 own_hosts_only;
 	u8 class_kept, class_set; /* bits of the traffic class */
 	u8 options;
+	struct address6 outer, inner; /* the two /96s of a rewrite, in network order */
 };
 
-enum { ADDS_FRAGMENT_HEADER = 1, COMPUTES_CHECKSUMS = 2 };
+enum { ADDS_FRAGMENT_HEADER = 1, COMPUTES_CHECKSUMS = 2, REWRITES = 4 };
 
 struct datagram {
 	u32 source, destination, id;

@@ -8,7 +8,7 @@ from clat.xlat.mapping import AddressMap
 from clat.xlat.translation import Translation
 
 _RULE = Struct("=QQIIB??5x")
-_SETTINGS = Struct("=32sQQIII?BBB")
+_SETTINGS = Struct("=32sQQIII?BBB16s16s")
 _LENGTH = Struct("=I")
 _FOR_PYTHON = _RULE.pack(0, 0, 0, 0, 0, False, True)
 
@@ -32,7 +32,7 @@ def contents(translation: Translation) -> dict[str, Mapping[bytes, bytes]]:
     for gap in [embedding(pref64, "pref64", network) for network in translation.outside_pref64 if pref64]:
         if not addresses.explicit6.find(gap.ipv6, gap.length6):
             rules6[_key(gap.ipv6, gap.length6, 16)] = _FOR_PYTHON
-    for network in translation.excluded + translation.outside_pref64:
+    for network in translation.excluded + translation.pool + translation.outside_pref64:
         first = int(network.network_address)
         if not addresses.explicit4.find(first, network.prefixlen):
             rules4[_key(first, network.prefixlen, 4)] = _FOR_PYTHON
@@ -50,6 +50,7 @@ def contents(translation: Translation) -> dict[str, Mapping[bytes, bytes]]:
         translation.ipv4_mtu,
         translation.own_hosts_only,
         *translation.traffic_class_bits,
-        translation.fragment_header | translation.computes_checksums << 1,
+        translation.fragment_header | translation.computes_checksums << 1 | bool(translation.rewrite) << 2,
+        *(prefix.to_bytes(12) for prefix in translation.rewrite or (0, 0)),
     )
     return {"rules4": rules4, "rules6": rules6, "settings": {bytes(4): settings}}

@@ -179,6 +179,36 @@ INLINE int to_ipv4(struct packet *skb, const struct settings *set)
 	return finish(skb, &out, sizeof(out), &transport, growth, TO_IPV4);
 }
 
+INLINE int is_in(const struct address6 *address, const struct address6 *prefix)
+{
+	return address->high == prefix->high && (address->low & net64(~0ULL << 32)) == prefix->low;
+}
+
+/* Moves an address between two /96s that differ in their last word, and returns the growth of its sum. */
+INLINE u32 move(struct address6 *address, const struct address6 *from, const struct address6 *to)
+{
+	address->low ^= from->low ^ to->low;
+	return sum_of_address(to) + minus(sum_of_address(from));
+}
+
+/* xlat/rewrite.py */
+INLINE int rewrite(struct packet *skb, const struct settings *set)
+{
+	struct ipv6 header;
+	struct transport transport = {};
+
+	if (skb_load_bytes(skb, 0, &header, sizeof(header)) || net32(header.first) >> 28 != 6 ||
+	    net16(header.length) + sizeof(header) != skb->len ||
+	    !read_transport(skb, sizeof(header), header.protocol, &transport))
+		return FOR_PYTHON;
+	transport.is_echo = transport.type_growth = 0;
+	if (is_in(&header.source, &set->inner))
+		return finish(skb, &header, sizeof(header), &transport, move(&header.source, &set->inner, &set->outer), TO_IPV6);
+	if (is_in(&header.destination, &set->outer))
+		return finish(skb, &header, sizeof(header), &transport, move(&header.destination, &set->outer, &set->inner), TO_IPV4);
+	return FOR_PYTHON;
+}
+
 SECTION("tc") int translate(struct packet *skb)
 {
 	u32 only = 0;
@@ -187,7 +217,7 @@ SECTION("tc") int translate(struct packet *skb)
 	if (set && skb->protocol == net16(ETHERTYPE_IPV4))
 		return to_ipv6(skb, set);
 	if (set && skb->protocol == net16(ETHERTYPE_IPV6))
-		return to_ipv4(skb, set);
+		return set->options & REWRITES ? rewrite(skb, set) : to_ipv4(skb, set);
 	return FOR_PYTHON;
 }
 

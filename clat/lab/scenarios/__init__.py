@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from clat.lab.network import Lab
-from clat.lab.scenarios import home
+from clat.lab.scenarios import home, mux, operators
 
 SCENARIOS: dict[str, Callable[[Lab], None]] = {
     "home": home.by_advertisement,
@@ -13,5 +13,10 @@ SCENARIOS: dict[str, Callable[[Lab], None]] = {
     "address": home.one_address,
     "shared": home.shared_address,
     "static": home.static,
+    "siit-dc": operators.siit_dc,
+    "siit-dc-edge": operators.siit_dc_edge,
+    "ecmp": operators.ecmp,
+    "ivi": operators.ivi,
+    "mux": mux.mux,
 }
 DEFAULT = "home"

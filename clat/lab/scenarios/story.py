@@ -4,7 +4,7 @@ import time
 
 from clat.errors import ClatError
 from clat.lab.network import Host, wait_for
-from clat.lab.traffic import ping
+from clat.lab.traffic import fetch, ping
 
 
 def step(text: str, *details: str) -> None:
@@ -21,3 +21,10 @@ def works(host: Host, target: str, what: str) -> None:
     began = time.monotonic()
     wait_for(lambda: ping(host, target, timeout=0.2), f"{what} on {host.name}")
     print(f"    ok: {host.name} has {what}, after {time.monotonic() - began:.1f} s", flush=True)
+
+
+def fetched(host: Host, target: str) -> str:
+    """Whom the server took the client for."""
+    wait_for(lambda: ping(host, target, timeout=0.3), f"an answer from {target}")
+    step(f"{host.name} fetches a page from {target}", page := fetch(host, target))
+    return page.removeprefix("Hello, ")
