@@ -5,7 +5,6 @@ from ipaddress import IPv4Address, IPv6Address
 
 from clat.model.firewall import Firewall, Opening
 
-_REPLIES = "ct state established,related accept"
 _DROP = "counter drop"
 # Never on the Internet (RFC 6092 REC-1 to REC-4). Documentation ranges pass, as labs use them.
 _BOGONS = "{ ::/96, ::ffff:0:0/96, 100::/64, 2001:10::/28, 3ffe::/16, fec0::/10 }"
@@ -25,6 +24,7 @@ def _port(opening: Opening) -> str:
 
 
 def render(table: str, firewall: Firewall) -> str:
+    """A chain without rules is left out, since even an empty hook costs every packet time."""
     chains = {
         "untrack": ("filter hook prerouting priority -450", _untrack(firewall)),
         "arrive": ("filter hook prerouting priority raw", _arrive(firewall)),
@@ -34,7 +34,7 @@ def render(table: str, firewall: Firewall) -> str:
         "source_nat": ("nat hook postrouting priority srcnat", _source_nat(firewall)),
         "leave": ("filter hook postrouting priority srcnat + 10", _leave(firewall)),
     }
-    lines = [f"table {table} {{"]
+    lines = [f"table {table} {{", "chain clamp {", *_clamp(firewall), "}"]
     for name, (hook, generated) in chains.items():
         if rules := list(generated):
             lines += [f"chain {name} {{", f"type {hook}", *rules, "}"]
@@ -49,19 +49,28 @@ def _untrack(firewall: Firewall) -> Iterator[str]:
 
 
 def _arrive(firewall: Firewall) -> Iterator[str]:
+    if firewall.nat.shared:  # only NAT leads to the inner address
+        yield f"ip6 daddr {firewall.nat.shared[0]} iifname != lo {_DROP}"
+
+
+def _clamp(firewall: Firewall) -> Iterator[str]:
+    for side in "iifname", "oifname":
+        yield f'{side} "{firewall.device}" tcp option maxseg size set rt mtu'
+
+
+def _forged_from_outside(firewall: Firewall) -> Iterator[str]:
     if firewall.wan and firewall.guards_native:
         yield f'iifname "{firewall.wan}" ip6 saddr {_BOGONS} ip6 saddr != :: {_DROP}'
         if firewall.never_from_wan:
             yield f'iifname "{firewall.wan}" ip6 saddr {_set(firewall.never_from_wan)} {_DROP}'
-    if firewall.nat.shared:
-        yield f"ip6 daddr {firewall.nat.shared[0]} iifname != lo {_DROP}"
 
 
 def _input(firewall: Firewall) -> Iterator[str]:
     device, wan = f'iifname "{firewall.device}"', f'iifname "{firewall.wan}"'
     if not firewall.guards_translated:
         return
-    yield _REPLIES
+    yield from _forged_from_outside(firewall)
+    yield "ct state established,related accept"
     for opening in firewall.openings:
         if not opening.to:
             yield f"{_port(opening)} accept"
@@ -78,18 +87,26 @@ def _input(firewall: Firewall) -> Iterator[str]:
 
 
 def _forward(firewall: Firewall) -> Iterator[str]:
+    """Nearly every packet belongs to a flow whose first one was checked, and is done after two rules."""
     into, out_of = f'oifname "{firewall.device}"', f'iifname "{firewall.device}"'
-    for side in into, out_of:
-        yield f"{side} tcp flags syn tcp option maxseg size set rt mtu"
+    yield "tcp flags syn jump clamp"
+    if firewall.guards_native and firewall.stale_prefixes:  # RFC 7084 L-14
+        stale = f"iifname {_names(firewall.lans)} ip6 saddr {_set(firewall.stale_prefixes)}"
+        yield f"{stale} reject with icmpv6 type policy-fail"
+    if firewall.guards_translated:
+        yield "ct state established accept"
     if firewall.forwards_only_translated:
         yield f'iifname != "{firewall.device}" oifname != "{firewall.device}" meta nfproto ipv6 {_DROP}'
-    if firewall.wan and firewall.guards_native:
-        yield from _forgeries(firewall)
     if not firewall.guards_translated:
         return
-    yield _REPLIES
+    if not firewall.tracks_ipv6:
+        yield f"{out_of} ct state untracked accept"
+    yield from _forged_from_outside(firewall)
+    if firewall.wan and firewall.guards_native:
+        yield from _forged_from_inside(firewall)
     if not firewall.tracks_ipv6:
         yield f"{into} ct state untracked accept"
+    yield "ct state related accept"
     for opening in firewall.openings:
         if isinstance(opening.to, IPv6Address):  # without a prefix it is an interface identifier, in any prefix
             address = f"& ::ffff:ffff:ffff:ffff == {opening.to}" if int(opening.to) >> 64 == 0 else opening.to
@@ -110,16 +127,14 @@ def _forward(firewall: Firewall) -> Iterator[str]:
             yield f"{wan} {_DROP}"
 
 
-def _forgeries(firewall: Firewall) -> Iterator[str]:
-    """What must not leave, even as a reply (RFC 6092 §3.1)."""
+def _forged_from_inside(firewall: Firewall) -> Iterator[str]:
+    """What must not leave (RFC 6092 §3.1)."""
     wan = f'oifname "{firewall.wan}"'
     yield f"{wan} ip6 daddr {_BOGONS} {_DROP}"
     yield f"rt type 0 {_DROP}"
     if not firewall.lans:
         return
     lans = f"iifname {_names(firewall.lans)}"
-    if firewall.stale_prefixes:  # RFC 7084 L-14
-        yield f"{lans} ip6 saddr {_set(firewall.stale_prefixes)} reject with icmpv6 type policy-fail"
     if firewall.keeps_unique_local_in:
         yield f"{lans} {wan} ip6 saddr fc00::/7 {_DROP}"
     forged = f"ip6 saddr != {_set(firewall.lan_prefixes)}" if firewall.lan_prefixes else "meta nfproto ipv6"

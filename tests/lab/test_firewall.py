@@ -20,7 +20,7 @@ def test_only_opened_ports_are_reached(lab, enabled):
     home = full_home(lab)
     agent = start_learning(home, f"firewall.enabled = {str(enabled).lower()}\n{OPENINGS}")
     wait_for_ipv4(home.lan, SERVER6)
-    home.lan.ip("address add 2001:db8:aa00::77/64 dev eth0 nodad")
+    home.lan.ip("address add 2001:db8:aa00::77/64 dev eth0")
     mapped = agent.wait_for("up", mode="prefix")["clat_prefix"].replace("::/96", ":")
     targets = {
         (1, "2001:db8:aa00::1"): home.gateway,
@@ -37,7 +37,7 @@ def test_forged_sources_do_not_leave(lab):
     home = full_home(lab)
     agent = start_learning(home)
     wait_for_ipv4(home.lan, SERVER6)
-    home.lan.ip("address add 2001:db8:aa00::77/64 dev eth0 nodad", "address add 10.9.9.9/32 dev lo")
+    home.lan.ip("address add 2001:db8:aa00::77/64 dev eth0", "address add 10.9.9.9/32 dev lo")
     assert arrives(home.lan, SERVER6, home.internet, source="2001:db8:aa00::77")
     for forged in "2001:db8:aa00:ff::1", "2001:db8:9::1", "fd00::1", "3ffe::1":
         assert not arrives(home.lan, SERVER6, home.internet, source=forged)
@@ -45,11 +45,13 @@ def test_forged_sources_do_not_leave(lab):
     assert agent.status()["packets"]["dropped"]["source-not-mapped"]
 
 
-def test_our_own_sources_do_not_come_in(home):
-    start(home, config=OPENINGS)
-    assert arrives(home.provider, "2001:db8:1::2", home.gateway, 1, STRANGER)
-    for forged in "2001:db8:aa00:ff::192.168.1.2", "3ffe::1":
-        assert not arrives(home.provider, "2001:db8:1::2", home.gateway, 1, forged)
+@pytest.mark.parametrize("tracked", ["true", "false"])
+def test_our_own_sources_do_not_come_in(home, tracked):
+    start(home, config=f"firewall.track_ipv6 = {tracked}\n{OPENINGS}")
+    for address, host, port in ("2001:db8:1::2", home.gateway, 1), ("2001:db8:aa00:ff::192.168.1.2", home.lan, 2):
+        assert arrives(home.provider, address, host, port, STRANGER)
+        for forged in "2001:db8:aa00:ff::192.168.1.3", "3ffe::1":
+            assert not arrives(home.provider, address, host, port, forged)
 
 
 def test_other_networks_get_ipv4_too(home, datapath):
