@@ -6,10 +6,11 @@ from functools import partial
 from ipaddress import IPv4Address, IPv6Address
 
 from clat.lab import peers
-from clat.lab.home import CLAT_PREFIX, INTERFACES, LAN_HOST, PREF64, SERVER, Home
+from clat.lab.home import CLAT_PREFIX, DELEGATION, GATEWAY6, INTERFACES, LAN_HOST, PREF64, SERVER, Home
 from clat.lab.network import Lab
 
 SERVER_IN_PREF64 = PREF64.replace("/96", SERVER)
+_CLAIMED = "2001:db8:1::464"
 _STATEFUL_FILTER = """table inet bench {
     chain forward {
         type filter hook forward priority filter
@@ -24,9 +25,13 @@ def bench_home(lab: Lab) -> Home:
     home = Home(lab)
     home.configure_uplink_by_hand()
     home.gateway.forward()
-    home.gateway.ip("address add 2001:db8:aa00::1/64 dev lan nodad")
+    home.gateway.ip("address add 2001:db8:aa00::1/64 dev lan")
     home.lan.ip("address add 2001:db8:aa00::2/64 dev eth0", "route add default via 2001:db8:aa00::1")
     home.provider.ip(f"address add {SERVER_IN_PREF64}/128 dev lo")
+    home.provider.ip(  # iperf3 answers UDP from whichever address the route prefers
+        f"route replace {DELEGATION} via {GATEWAY6} src {SERVER_IN_PREF64}",
+        f"route add {_CLAIMED} dev line src {SERVER_IN_PREF64}",
+    )
     return home
 
 
@@ -41,6 +46,7 @@ def _clat(datapath: str, config: str, home: Home, target: str = SERVER) -> Itera
 @contextmanager
 def _nat44(home: Home) -> Iterator[str]:
     home.provider.ip("address replace 100.65.0.1/24 dev line", f"address replace {SERVER}/32 dev lo")
+    home.provider.ip(f"route replace 100.65.0.2 dev line src {SERVER}")
     home.gateway.ip("address add 100.65.0.2/24 dev wan", "route add default via 100.65.0.1")
     home.gateway.nft(_STATEFUL_FILTER)
     home.gateway.nft("add chain inet bench out { type nat hook postrouting priority srcnat; }")
@@ -72,7 +78,7 @@ def _tayga(home: Home) -> Iterator[str]:
     home.gateway.nft("delete table inet bench")
 
 
-_PREFIX, _ADDRESS = f'clat_prefix = "{CLAT_PREFIX}"\n', 'clat_address = "2001:db8:1::464"\n'
+_PREFIX, _ADDRESS = f'clat_prefix = "{CLAT_PREFIX}"\n', f'clat_address = "{_CLAIMED}"\n'
 MANY = "ebpf, 100,000 mappings"
 CONTESTANTS: dict[str, Callable[[Home], AbstractContextManager[str]]] = {
     "plain": partial(_clat, "auto", _PREFIX, target=SERVER_IN_PREF64),  # native IPv6 through the agent's own filter

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from clat.errors import ClatError
 from clat.lab import connections, peers
 from clat.lab.bench.contestants import CONTESTANTS, bench_home
 from clat.lab.bench.results import Run, Work
@@ -23,7 +24,9 @@ def _iperf(home: Home, target: str, seconds: int, *flags: object) -> Any:
     peers.wait_for_port(home.provider, "tcp", _IPERF_PORT)
     report = home.lan.run("iperf3", "--json", "-c", target, "-t", seconds, *flags, timeout=seconds + 60)
     server.wait(10)
-    return json.loads(report)["end"]["sum_received"]
+    if "error" in (result := json.loads(report)):
+        raise ClatError(f"iperf3 {' '.join(map(str, flags))} failed: {result['error']}")
+    return result["end"]["sum_received"]
 
 
 def _tcp(flags: tuple[str, ...], home: Home, target: str, seconds: int) -> float:
@@ -32,7 +35,7 @@ def _tcp(flags: tuple[str, ...], home: Home, target: str, seconds: int) -> float
 
 def _udp(size: int, home: Home, target: str, seconds: int) -> float:
     home.lan.sysctl("ipv4/ip_no_pmtu_disc", 1)  # no DF
-    received = _iperf(home, target, seconds, "--udp", "--bitrate", 0, "--length", size, "--window", "2M")
+    received = _iperf(home, target, seconds, "--udp", "--bitrate", 0, "--length", size)
     home.lan.sysctl("ipv4/ip_no_pmtu_disc", 0)
     return float(received["bytes"] / size / seconds / 1000)
 
