@@ -60,8 +60,8 @@ class Home:
 
     def configure_uplink_by_hand(self) -> None:
         self.gateway.ip(
-            *(f"address replace {GATEWAY6}/64 dev wan nodad", f"address del {_GATEWAY_LINK_LOCAL}/64 dev wan"),
-            *(f"address add {_GATEWAY_LINK_LOCAL}/64 dev wan nodad", f"route replace default via {PROVIDER6}"),
+            *(f"address replace {GATEWAY6}/64 dev wan", f"address del {_GATEWAY_LINK_LOCAL}/64 dev wan"),
+            *(f"address add {_GATEWAY_LINK_LOCAL}/64 dev wan", f"route replace default via {PROVIDER6}"),
         )
 
     def start_nat64(self, prefix: str = PREF64) -> None:

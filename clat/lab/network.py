@@ -99,7 +99,9 @@ class Host:
         return child
 
     def ip(self, *commands: str) -> None:
-        self.run("ip", "-batch", "-", stdin="\n".join(commands) + "\n")
+        """IPv6 addresses get `nodad`, without which they are unusable for a moment even where detection is off."""
+        lines = (f"{each} nodad" if re.match(r"address (add|replace) \S*:", each) else each for each in commands)
+        self.run("ip", "-batch", "-", stdin="\n".join(lines) + "\n")
 
     def nft(self, rules: str) -> None:
         self.run("nft", "-f", "-", stdin=rules + "\n")

@@ -95,7 +95,7 @@ def test_the_page_is_read_only_and_outlasts_idlers(home):
 
 @pytest.mark.parametrize("listen", ["[::]", f"[{GATEWAY6}]"])
 def test_never_on_the_uplink(home, listen):
-    home.gateway.ip("address add 2001:db8:aa00::1/64 dev lan nodad")
+    home.gateway.ip("address add 2001:db8:aa00::1/64 dev lan")
     agent = start(home, config=f'web.listen = "{listen}:4640"\nfirewall.enabled = false')
     for address in GATEWAY6, "2001:db8:aa00::1":
         with pytest.raises(ConnectionRefusedError):

@@ -61,7 +61,7 @@ def test_conflicts_both_ways_even_while_the_agent_is_dead(home, datapath):
     agent = start_learning(home, 'mode = "address"', datapath)
     first = agent.status()["clat_address"]
     agent.stop()
-    home.provider.ip(f"address add {first}/128 dev line nodad")
+    home.provider.ip(f"address add {first}/128 dev line")
     agent.start()
     second = agent.wait_for("up")["clat_address"]
     assert second != first
@@ -70,7 +70,7 @@ def test_conflicts_both_ways_even_while_the_agent_is_dead(home, datapath):
     home.provider.ip(f"neighbour replace {second} dev line lladdr 02:00:00:00:00:02 nud probe")  # by unicast
     wait_for(lambda: "REACHABLE" in home.provider.run("ip", "neighbour", "show", second), "an answer")
     home.provider.sysctl("ipv6/conf/line/accept_dad", 1)
-    home.provider.ip(f"address add {second}/128 dev line")
+    home.provider.run("ip", "address", "add", f"{second}/128", "dev", "line")
     wait_for(lambda: second in home.provider.run("ip", "address", "show", "dadfailed"), "the rival's detection to fail")
 
 
@@ -152,7 +152,7 @@ def test_a_host_alone(home, datapath):
     own_addresses(home)
     office = add_neighbour(laptop, "dock", "10.5.5")
     office.ip("address add 2001:db8:7::2/64 dev eth0", "route add 2001:db8:5::/64 via 2001:db8:7::1")
-    laptop.ip("address add 2001:db8:7::1/64 dev dock nodad", "route add 2001:db8:9::/48 via 2001:db8:7::2 proto ra")
+    laptop.ip("address add 2001:db8:7::1/64 dev dock", "route add 2001:db8:9::/48 via 2001:db8:7::2 proto ra")
     before, tap = kernel_state(laptop), Wiretap(laptop, "wan")
     agent = home.start_agent("--datapath", datapath)
     agent.wait_for("up", wan="wan", mode="address")
