@@ -1,7 +1,7 @@
 """The planned Firewall in nft's language. Every value here is an address, a number or a checked interface name."""
 
 from collections.abc import Iterable, Iterator
-from ipaddress import IPv4Address, IPv6Address
+from ipaddress import IPv4Address, IPv6Address, collapse_addresses
 
 from clat.model.firewall import Firewall, Opening
 
@@ -65,12 +65,19 @@ def _forged_from_outside(firewall: Firewall) -> Iterator[str]:
             yield f'iifname "{firewall.wan}" ip6 saddr {_set(firewall.never_from_wan)} {_DROP}'
 
 
+def _posing_as_ours(firewall: Firewall) -> Iterator[str]:
+    """A source in the NAT64 prefix can spell any IPv4 address, a LAN host's too."""
+    if ours := firewall.nat.mapped + firewall.nat.behind_lans:
+        yield f'iifname "{firewall.device}" ip saddr {_set(collapse_addresses(ours))} {_DROP}'
+
+
 def _input(firewall: Firewall) -> Iterator[str]:
     device, wan = f'iifname "{firewall.device}"', f'iifname "{firewall.wan}"'
     if not firewall.guards_translated:
         return
     yield from _forged_from_outside(firewall)
     yield "ct state established,related accept"
+    yield from _posing_as_ours(firewall)
     for opening in firewall.openings:
         if not opening.to:
             yield f"{_port(opening)} accept"
@@ -107,6 +114,7 @@ def _forward(firewall: Firewall) -> Iterator[str]:
     if not firewall.tracks_ipv6:
         yield f"{into} ct state untracked accept"
     yield "ct state related accept"
+    yield from _posing_as_ours(firewall)
     for opening in firewall.openings:
         if isinstance(opening.to, IPv6Address):  # without a prefix it is an interface identifier, in any prefix
             address = f"& ::ffff:ffff:ffff:ffff == {opening.to}" if int(opening.to) >> 64 == 0 else opening.to

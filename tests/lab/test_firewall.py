@@ -52,6 +52,8 @@ def test_our_own_sources_do_not_come_in(home, tracked):
         assert arrives(home.provider, address, host, port, STRANGER)
         for forged in "2001:db8:aa00:ff::192.168.1.3", "3ffe::1":
             assert not arrives(home.provider, address, host, port, forged)
+    for ipv4, host, port in ("192.168.1.1", home.gateway, 1), ("192.168.1.2", home.lan, 2):
+        assert not arrives(home.provider, f"2001:db8:aa00:ff::{ipv4}", host, port, "2001:db8:64::192.168.1.3")
 
 
 def test_other_networks_get_ipv4_too(home, datapath):
