@@ -1,6 +1,7 @@
 """Packets through each contestant. Every figure is what the receiver got."""
 
 import json
+import re
 import sys
 from collections.abc import Callable
 from functools import partial
@@ -41,7 +42,10 @@ def _udp(size: int, home: Home, target: str, seconds: int) -> float:
 
 
 def _round_trip(home: Home, target: str, seconds: int) -> float:
-    return float(home.lan.run("ping", "-nqf", "-c5000", "-w", seconds, target, check=False).split("/")[-4]) * 1000
+    report = home.lan.run("ping", "-nqf", "-c5000", "-w", seconds, target, check=False)
+    if not (average := re.search(r"mdev = [\d.]+/([\d.]+)/", report)):
+        raise ClatError(f"{target} answered no ping")
+    return float(average[1]) * 1000
 
 
 def _connections(home: Home, target: str, seconds: int) -> float:
