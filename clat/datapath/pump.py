@@ -2,6 +2,7 @@
 
 import os
 import time
+from io import FileIO
 
 from clat.datapath.express import FRAME_AT, PACKET_AT, Express
 from clat.datapath.offload import NO_OFFLOAD, wire_packets
@@ -19,6 +20,7 @@ def _no_lane(end: int) -> int:
 class Pump:
     def __init__(self, fd: int, translator: PacketFunction) -> None:
         self._fd = fd
+        self._read_into = FileIO(fd, closefd=False).readinto  # cheaper than readv, and an empty queue raises nothing
         self._translator = translator
         self._buffer = bytearray(PACKET_AT + 40 + 0xFFFF)
         express = Express(translator, self._buffer) if isinstance(translator, Translator) else None
@@ -26,13 +28,12 @@ class Pump:
 
     def drain(self) -> None:
         """Raises OSError if the device is gone."""
-        fd, buffer, view = self._fd, self._buffer, memoryview(self._buffer)
-        (to_ipv6, to_ipv4), into = self._lanes, [view[FRAME_AT:]]
+        read_into, buffer, view = self._read_into, self._buffer, memoryview(self._buffer)
+        (to_ipv6, to_ipv4), room = self._lanes, view[FRAME_AT:]
         for _ in range(BATCH):
-            try:
-                end = FRAME_AT + os.readv(fd, into)
-            except BlockingIOError:
+            if not (size := read_into(room)):
                 return
+            end = FRAME_AT + size
             start = to_ipv6(end) if buffer[PACKET_AT] < 0x60 else to_ipv4(end)
             if start >= 0:
                 self._write(view[start:end])
