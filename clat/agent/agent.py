@@ -97,7 +97,7 @@ class Agent:
             await self._monitor.say_goodbye()
 
     def _on_rules_changed(self) -> None:
-        self._reconciler.nftables.doubt()
+        self._reconciler.doubt_rules()
         self._changed.set()
 
     def _stop(self, number: int) -> None:

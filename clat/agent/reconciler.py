@@ -12,7 +12,8 @@ from clat.datapath.ebpf.libbpf import FILTER_PRIORITY
 from clat.errors import ClatError
 from clat.linux import conntrack, sysctl
 from clat.linux.netlink import Netlink
-from clat.linux.nftables import Nftables
+from clat.linux.nftables import FILTER_TABLE, SHORTCUT_TABLE, Table
+from clat.linux.ruleset import render_firewall, render_shortcut
 from clat.model.firewall import Nat
 from clat.model.kernel import OUR_PROTOCOL, Kernel, Link
 from clat.model.plan import Plan
@@ -26,7 +27,7 @@ _NOTHING = Translation(own_hosts_only=True)
 
 class Reconciler:
     def __init__(self, journal: Document[Journal]) -> None:
-        self.nftables = Nftables()
+        self._filter, self._shortcut = Table(FILTER_TABLE, render_firewall), Table(SHORTCUT_TABLE, render_shortcut)
         self._journal = journal
         self._worker = ThreadPoolExecutor(1, "netlink")
         self._netlink = self._worker.submit(Netlink).result()
@@ -37,6 +38,10 @@ class Reconciler:
 
     async def close(self) -> None:
         await self._blocking(self._netlink.close)
+
+    def doubt_rules(self) -> None:
+        self._filter.doubt()
+        self._shortcut.doubt()
 
     async def observe(self) -> Kernel:
         return await self._blocking(self._netlink.dump)
@@ -58,7 +63,7 @@ class Reconciler:
     async def apply(self, plan: Plan, kernel: Kernel, engine: Engine) -> None:
         """The filter, then the maps, then the routes: nothing is reachable before it is guarded."""
         device = kernel.links[engine.tun.name]
-        await self.nftables.apply(plan.firewall)
+        await self._filter.apply(plan.firewall)
         self._apply_sysctls(plan)
         await engine.load(plan.translation or _NOTHING, device.index)
         if not engine.fast_path and self._cleared_device != device.index:
@@ -70,12 +75,14 @@ class Reconciler:
         await self._apply_proxies(plan, kernel)
         await self._apply_routes(plan, kernel)
         await self._apply_steering(plan)
+        await self._shortcut.apply(plan.shortcut)
         if plan.firewall and plan.firewall.nat != self._nat:
             await self._forget_stale_flows(plan.firewall.nat, kernel)
 
     async def remove_everything(self) -> None:
         """In reverse, so that the filter goes last."""
         kernel = await self.observe()
+        await self._shortcut.apply(None)
         await self._apply_steering(Plan())
         await self._apply_routes(Plan(), kernel)
         await self._apply_proxies(Plan(), kernel)
@@ -84,7 +91,7 @@ class Reconciler:
             if link.is_ours:
                 await self._blocking(self._netlink.delete_device, link.index)
         self._apply_sysctls(Plan())
-        await self.nftables.apply(None)
+        await self._filter.apply(None)
         self._journal.remove()
 
     def first_value(self, name: str) -> int | None:

@@ -61,6 +61,11 @@ class Config:
         return self.firewall.enabled is not False and self._gateway_job(self.firewall.native, self.firewall.enabled)
 
     @property
+    def tracks_ipv6(self) -> bool:
+        """Tracking would strip a Fragment Header, and would see only the packets that miss the shortcut."""
+        return self.firewall.track_ipv6 and not (self.translator.fragment_header or self.translator.shortcut)
+
+    @property
     def fixed_pref64(self) -> IPv6Network | None:
         return self.pref64 if isinstance(self.pref64, IPv6Network) else None
 
@@ -78,6 +83,8 @@ class Config:
         if self.mode == "shared" and self.translator.fragment_header:
             cure = "connection tracking would strip it; choose another mode"
             raise Fault(("translator", "fragment_header"), f"cannot work in shared mode, as {cure}")
+        if self.translator.shortcut and self.role != "clat":
+            raise Fault(("translator", "shortcut"), "belongs to the clat role; remove it")
         for key in "ipv4_pool", "ipv4_address":
             if getattr(self, key) and self.role != "siit":
                 raise Fault((key,), 'belongs to another role; set role = "siit"')

@@ -24,6 +24,7 @@ class Translator:
     icmp_errors_per_second: Annotated[int, integer(0, 100_000)] = 100
     zero_udp_checksum: Annotated[str, one_of("compute", "drop")] = "compute"
     fragment_header: Annotated[bool, boolean] = False
+    shortcut: Annotated[bool, boolean] = False
     dscp: Annotated[int | str, word_or(("copy",), integer(0, 63))] = "copy"
     non_global_in_well_known_prefix: Annotated[str, one_of("translate", "drop")] = "translate"
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from clat.doctor.survey import Line
 from clat.errors import ClatError
 from clat.linux import sysctl
-from clat.linux.nftables import TABLE
+from clat.linux.nftables import FILTER_TABLE
 from clat.linux.programs import run_program
 
 
@@ -37,7 +37,11 @@ async def foreign_filters() -> list[Filter]:
     for program in "iptables-legacy-save", "ip6tables-legacy-save":
         with suppress(ClatError):
             found.append(Filter(program.removesuffix("-save"), await run_program(program, timeout=1)))
-    return [each for each in found if each.table != TABLE and re.search(r"\b(drop|reject)\b", each.text, re.IGNORECASE)]
+    return [
+        each
+        for each in found
+        if each.table != FILTER_TABLE and re.search(r"\b(drop|reject)\b", each.text, re.IGNORECASE)
+    ]
 
 
 def wrong_sysctls(line: Line) -> Iterator[str]:

@@ -1,39 +1,43 @@
-"""Keeps our one nftables table as planned."""
+"""Keeps an nftables table of ours as planned."""
+
+from collections.abc import Callable
+from typing import Generic, TypeVar
 
 from clat.errors import ClatError
 from clat.linux.programs import run_program
-from clat.linux.ruleset import render
-from clat.model.firewall import Firewall
 
-TABLE = "inet clat"
-_REMOVE = f"table {TABLE}\ndelete table {TABLE}\n"  # declaring it first makes deleting it safe
+T = TypeVar("T")
+FILTER_TABLE, SHORTCUT_TABLE = "inet clat", "netdev clat"
 
 
-class Nftables:
-    def __init__(self) -> None:
-        self._loaded: tuple[Firewall | None, str | None] | None = None  # what was asked for, and how nft listed it
+class Table(Generic[T]):
+    def __init__(self, name: str, render: Callable[[T], str]) -> None:
+        self._name, self._render = name, render
+        self._loaded: tuple[T | None, str | None] | None = None  # what was asked for, and how nft listed it
         self._in_doubt = False
 
     def doubt(self) -> None:
         """Somebody changed some table."""
         self._in_doubt = True
 
-    async def apply(self, firewall: Firewall | None) -> None:
-        if self._loaded and self._loaded[0] == firewall:
+    async def apply(self, wanted: T | None) -> None:
+        if self._loaded and self._loaded[0] == wanted:
             in_doubt, self._in_doubt = self._in_doubt, False
-            if not in_doubt or await _listing() == self._loaded[1]:
+            if not (in_doubt and wanted) or await self._listing() == self._loaded[1]:
                 return
         self._loaded = None
-        # One transaction, so no packet meets half a rule set. Listing in the same call would show the old table.
-        await run_program("nft", "-f", "-", stdin=_REMOVE + (render(TABLE, firewall) if firewall else ""))
-        listing = await _listing() if firewall else None
-        if firewall and not listing:
+        if wanted or await self._listing():  # a kernel may lack a family that we have never used
+            # One transaction, so no packet meets half a rule set. Declaring the table first makes deleting it safe.
+            script = f"table {self._name}\ndelete table {self._name}\n"
+            script += f"table {self._name} {{\n{self._render(wanted)}\n}}\n" if wanted else ""
+            await run_program("nft", "-f", "-", stdin=script)
+        listing = await self._listing() if wanted else None  # in the same call it would show the old table
+        if wanted and not listing:
             raise ClatError("another program removed our nftables table")
-        self._loaded = firewall, listing
+        self._loaded = wanted, listing
 
-
-async def _listing() -> str | None:
-    try:
-        return await run_program("nft", "--stateless", "list", "table", *TABLE.split())
-    except ClatError:
-        return None
+    async def _listing(self) -> str | None:
+        try:
+            return await run_program("nft", "--stateless", "list", "table", *self._name.split())
+        except ClatError:
+            return None

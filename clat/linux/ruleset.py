@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from ipaddress import IPv4Address, IPv6Address, collapse_addresses
 
-from clat.model.firewall import Firewall, Opening
+from clat.model.firewall import Firewall, Opening, Shortcut
 
 _DROP = "counter drop"
 # Never on the Internet (RFC 6092 REC-1 to REC-4). Documentation ranges pass, as labs use them.
@@ -23,7 +23,7 @@ def _port(opening: Opening) -> str:
     return f"{opening.protocol} dport {opening.port}"
 
 
-def render(table: str, firewall: Firewall) -> str:
+def render_firewall(firewall: Firewall) -> str:
     """A chain without rules is left out, since even an empty hook costs every packet time."""
     chains = {
         "untrack": ("filter hook prerouting priority -450", _untrack(firewall)),
@@ -34,11 +34,18 @@ def render(table: str, firewall: Firewall) -> str:
         "source_nat": ("nat hook postrouting priority srcnat", _source_nat(firewall)),
         "leave": ("filter hook postrouting priority srcnat + 10", _leave(firewall)),
     }
-    lines = [f"table {table} {{", "chain clamp {", *_clamp(firewall), "}"]
+    lines = ["chain clamp {", *_clamp(firewall), "}"]
     for name, (hook, generated) in chains.items():
         if rules := list(generated):
             lines += [f"chain {name} {{", f"type {hook}", *rules, "}"]
-    return "\n".join([*lines, "}", ""])
+    return "\n".join(lines)
+
+
+def render_shortcut(shortcut: Shortcut) -> str:
+    """Our device has no neighbours, so any next hop will do. `fwd` spends the hop that forwarding would."""
+    ours = f"ip6 saddr {shortcut.pref64} ip6 daddr {shortcut.translated} ip6 hoplimit > 1"
+    hook = f'type filter hook ingress device "{shortcut.uplink}" priority filter'
+    return f"chain shortcut {{\n{hook}\n{ours} fwd ip6 to fe80::1 device {shortcut.device_index}\n}}"
 
 
 def _untrack(firewall: Firewall) -> Iterator[str]:

@@ -24,6 +24,17 @@ class Nat:
 
 
 @dataclass(frozen=True)
+class Shortcut:
+    """Packets from the NAT64 go from the uplink straight into our device."""
+
+    uplink: str
+    uplink_index: int  # a link that is recreated needs its hook anew
+    device_index: int
+    pref64: IPv6Network
+    translated: IPv6Network
+
+
+@dataclass(frozen=True)
 class Firewall:
     device: str
     wan: str | None = None

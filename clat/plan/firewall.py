@@ -7,10 +7,11 @@ from typing import TypeVar
 
 from clat.config.schema import Config
 from clat.model.facts import Facts
-from clat.model.firewall import Firewall, Nat, Opening
+from clat.model.firewall import Firewall, Nat, Opening, Shortcut
 from clat.model.line import Announced, is_routable, is_unique_local
 from clat.plan.mode import Mode
 from clat.plan.prefixes import Layout
+from clat.plan.uplink import Uplink
 from clat.xlat.addresses import Rule
 
 N = TypeVar("N", IPv4Network, IPv6Network)
@@ -29,6 +30,16 @@ def plan_nat(config: Config, facts: Facts, mode: Mode, own: tuple[Rule, ...], na
         native=native if config.lan and not facts.provided else None,
     )
     return replace(nat, shared=(mode.internal, mode.address)) if mode.internal and mode.address else nat
+
+
+def plan_shortcut(
+    config: Config, facts: Facts, uplink: Uplink, mode: Mode, nat64: IPv6Network | None
+) -> Shortcut | None:
+    """Shared mode has none, as its NAT is part of the IPv6 pass."""
+    ours, device = mode.prefix or (mode.address and IPv6Network(mode.address)), facts.kernel.links.get(config.device)
+    if not (config.translator.shortcut and uplink.link and device and nat64 and ours) or mode.internal:
+        return None
+    return Shortcut(uplink.link.name, uplink.link.index, device.index, nat64, ours)
 
 
 def plan_firewall(
@@ -55,7 +66,7 @@ def plan_firewall(
         passes_ipsec=chosen.pass_ipsec,
         openings=tuple(Opening(each.protocol, each.port, each.to) for each in chosen.open),
         translated=translated,
-        tracks_ipv6=bool(nat.shared) or (chosen.track_ipv6 and not config.translator.fragment_header),
+        tracks_ipv6=bool(nat.shared) or config.tracks_ipv6,
         lan_prefixes=collapsed(prefixes),
         never_from_wan=collapsed([*translated, *(prefix for prefix in prefixes if prefix != layout.extended)]),
         keeps_unique_local_in=not any(is_unique_local(grant.prefix) for grant in layout.delegated),

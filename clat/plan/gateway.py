@@ -1,6 +1,7 @@
 """The planner of the clat role."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from ipaddress import IPv4Interface, IPv4Network, IPv6Interface, IPv6Network
 
 from clat.config.schema import Config
@@ -10,7 +11,7 @@ from clat.model.line import alive
 from clat.model.plan import Plan
 from clat.plan import lan
 from clat.plan.dns import plan_dns
-from clat.plan.firewall import collapsed, plan_firewall, plan_nat
+from clat.plan.firewall import collapsed, plan_firewall, plan_nat, plan_shortcut
 from clat.plan.ipv4 import native_route, our_routes
 from clat.plan.mode import Chooser, Mode, is_blocked
 from clat.plan.pref64 import choose_pref64, inquiries, why_none
@@ -56,6 +57,8 @@ def plan_gateway(config: Config, facts: Facts, translates: bool = True) -> Plan:
 
     announced = lan.announcements(config, facts, layout)
     nat = plan_nat(config, facts, mode, own, native.interface if native else None)
+    shortcut = plan_shortcut(config, facts, uplink, mode, nat64)
+    table = translation(config, nat64, rules, uplink.mtu, facts.path_mtu)
     source = None if is_blocked(uplink, layout.source) else layout.source
     source = source or next((address.ip for address in uplink.addresses), None)
     pcp, dns_discovery = inquiries(config, uplink, pref64, source)
@@ -79,8 +82,9 @@ def plan_gateway(config: Config, facts: Facts, translates: bool = True) -> Plan:
         clat_address=mode.address,
         ipv4_mtu=ipv4_mtu if destinations else None,
         firewall=plan_firewall(config, facts, uplink.name, layout, announced, translated, nat),
+        shortcut=shortcut,
         sysctls=tuple(gateway_sysctls(config, facts, uplink.name, mode)),
-        translation=translation(config, nat64, rules, uplink.mtu, facts.path_mtu) if own else None,
+        translation=replace(table, shortcut=shortcut.uplink_index if shortcut else 0) if own else None,
         device_mtu=uplink.mtu,
         addresses=(*_own_addresses(config, facts, uplink, layout, bool(own)), *lan_addresses),
         proxies=tuple(Address(interface, IPv6Interface(address)) for interface, address in mode.defended),

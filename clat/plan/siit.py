@@ -55,10 +55,10 @@ class Siit(Role):
             for r in plan.routes
             if r.interface == config.device and r.destination.version == 6
         )
-        tracks = config.firewall.track_ipv6 and not config.translator.fragment_header
-        return replace(
-            plan, firewall=plan.firewall and replace(plan.firewall, translated=collapsed(prefixes), tracks_ipv6=tracks)
+        firewall = plan.firewall and replace(
+            plan.firewall, translated=collapsed(prefixes), tracks_ipv6=config.tracks_ipv6
         )
+        return replace(plan, firewall=firewall)
 
 
 def _to_device(config: Config, networks: list[IPv4Network], mtu: int | None = None) -> list[Route]:

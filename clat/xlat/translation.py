@@ -34,6 +34,7 @@ class Translation:
     fragment_header: bool = False
     dscp: int | None = None  # None copies it
     rewrite: Rewrite | None = None  # in place of all translating
+    shortcut: int = 0  # the index of the link to which eBPF sends packets for pref64 directly
     reassembles: bool = False
     spends_hop: bool = False  # false where the kernel forwards before and after
 

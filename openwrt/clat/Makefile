@@ -23,7 +23,7 @@ define Package/clat
   TITLE:=IPv4 on an IPv6-only line (464XLAT)
   DEPENDS:=@IPV6 +python3-light +python3-asyncio +python3-ctypes +python3-logging +python3-codecs \
     +python3-pyroute2 +python3-dnslib +ubus +nftables \
-    +kmod-tun +kmod-nft-core +kmod-nft-nat +kmod-nf-conntrack-netlink
+    +kmod-tun +kmod-nft-core +kmod-nft-nat +kmod-nft-netdev +kmod-nf-conntrack-netlink
   CONFLICTS:=464xlat
   USERID:=clat=464:clat=464
   PKGARCH:=all

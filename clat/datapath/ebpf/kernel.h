@@ -28,7 +28,7 @@ struct packet {
 enum { MAP_HASH = 1, MAP_PERCPU_ARRAY = 6, MAP_LRU_HASH = 9, MAP_LPM_TRIE = 11, NO_PREALLOC = 1 };
 enum { TC_CONTINUE = -1, TC_DROP = 2, TO_INGRESS = 1, BEHIND_IP_HEADER = 0 };
 enum { IN_PSEUDO_HEADER = 0x10, ZERO_IS_NONE = 0x20, EVEN_IF_NONE = 0x40 };
-enum { ETHERTYPE_IPV4 = 0x0800, ETHERTYPE_IPV6 = 0x86dd };
+enum { ETHERTYPE_IPV4 = 0x0800, ETHERTYPE_IPV6 = 0x86dd, ETHERNET_HEADER = 14 };
 
 /* libbpf reads a map's shape from these types. */
 #define MAP(name, kind, Key, Value, entries, flags) \
@@ -49,4 +49,6 @@ static long (*const redirect)(u32 ifindex, u64 flags) = (void *)23;
 static long (*const skb_load_bytes)(const struct packet *, u32 at, void *to, u32 size) = (void *)26;
 static long (*const skb_change_proto)(struct packet *, u16 protocol, u64 flags) = (void *)31;
 static long (*const csum_diff)(const void *from, u32 from_size, const void *to, u32 to_size, u32 seed) = (void *)28;
+static long (*const skb_change_head)(struct packet *, u32 growth, u64 flags) = (void *)43;
 static long (*const skb_adjust_room)(struct packet *, int growth, u32 mode, u64 flags) = (void *)50;
+static long (*const redirect_neigh)(u32 ifindex, void *next_hop, int size, u64 flags) = (void *)152;

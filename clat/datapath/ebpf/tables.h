@@ -22,6 +22,8 @@ struct settings {
 	u8 class_kept, class_set; /* bits of the traffic class */
 	u8 options;
 	struct address6 outer, inner; /* the two /96s of a rewrite, in network order */
+	u32 shortcut; /* the uplink's index, if packets for the NAT64 go straight there */
+	u32 _padding;
 };
 
 enum { ADDS_FRAGMENT_HEADER = 1, COMPUTES_CHECKSUMS = 2, REWRITES = 4 };

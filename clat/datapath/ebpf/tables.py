@@ -8,7 +8,7 @@ from clat.xlat.mapping import AddressMap
 from clat.xlat.translation import Translation
 
 _RULE = Struct("=QQIIB??5x")
-_SETTINGS = Struct("=32sQQIII?BBB16s16s")
+_SETTINGS = Struct("=32sQQIII?BBB16s16sI4x")
 _LENGTH = Struct("=I")
 _FOR_PYTHON = _RULE.pack(0, 0, 0, 0, 0, False, True)
 
@@ -52,5 +52,6 @@ def contents(translation: Translation) -> dict[str, Mapping[bytes, bytes]]:
         *translation.traffic_class_bits,
         translation.fragment_header | translation.computes_checksums << 1 | bool(translation.rewrite) << 2,
         *(prefix.to_bytes(12) for prefix in translation.rewrite or (0, 0)),
+        translation.shortcut,
     )
     return {"rules4": rules4, "rules6": rules6, "settings": {bytes(4): settings}}

@@ -11,9 +11,12 @@
 
 #define FOR_PYTHON TC_CONTINUE
 
-/* Puts `header` in place, adds `growth` to what the transport's checksum covers, and turns the packet round. */
+/*
+ * Puts `header` in place, adds `growth` to what the transport's checksum covers, and turns the packet round; or, with
+ * an `uplink`, hands it to the next hop there.
+ */
 INLINE int finish(struct packet *skb, const void *header, u32 size, const struct transport *transport, u32 growth,
-		  u32 direction)
+		  u32 direction, u32 uplink)
 {
 	u64 *counter = map_lookup_elem(&counters, &direction);
 
@@ -27,7 +30,10 @@ INLINE int finish(struct packet *skb, const void *header, u32 size, const struct
 		return TC_DROP;
 	if (counter)
 		*counter += skb->gso_segs ?: 1;
-	return redirect(skb->ifindex, TO_INGRESS);
+	if (!uplink)
+		return redirect(skb->ifindex, TO_INGRESS);
+	/* The helper insists on an Ethernet header to replace. */
+	return skb_change_head(skb, ETHERNET_HEADER, 0) ? TC_DROP : redirect_neigh(uplink, 0, 0, 0);
 }
 
 /* Fragments of UDP come first to last, as connection tracking has just cut them anew. */
@@ -50,7 +56,7 @@ INLINE int to_ipv6(struct packet *skb, const struct settings *set)
 	} out = {};
 	struct transport transport = {};
 	const struct rule *from, *to;
-	u32 source, destination, flags, offset, has_piece, largest, growth, sum = 0;
+	u32 source, destination, flags, offset, has_piece, largest, growth, uplink, sum = 0;
 
 	if (skb_load_bytes(skb, 0, &in, sizeof(in)) || in.version_and_size != 0x45 || net16(in.length) != skb->len ||
 	    sum_of_header(&in) != 0xffff || !in.ttl)
@@ -77,14 +83,16 @@ INLINE int to_ipv6(struct packet *skb, const struct settings *set)
 	if (!from && set->own_hosts_only)
 		return FOR_PYTHON;
 	from = from ?: &set->pref64;
-	to = explicit4(destination) ?: &set->pref64;
+	to = explicit4(destination);
+	uplink = !to && in.ttl > 1 ? set->shortcut : 0;
+	to = to ?: &set->pref64;
 	if (from->for_python || to->for_python)
 		return FOR_PYTHON;
 
 	out.ip.first = net32(6 << 28 | ((in.tos & set->class_kept) | set->class_set) << 20);
 	out.ip.length = net16(skb->len - sizeof(in));
 	out.ip.protocol = transport.is_echo ? ICMPV6 : in.protocol;
-	out.ip.hop_limit = in.ttl;
+	out.ip.hop_limit = in.ttl - !!uplink; /* the hop that the kernel's IPv6 pass would spend */
 	map_to_ipv6(from, source, &out.ip.source);
 	map_to_ipv6(to, destination, &out.ip.destination);
 
@@ -98,7 +106,7 @@ INLINE int to_ipv6(struct packet *skb, const struct settings *set)
 	if (skb_change_proto(skb, net16(ETHERTYPE_IPV6), 0))
 		return FOR_PYTHON;
 	if (!has_piece)
-		return finish(skb, &out.ip, sizeof(out.ip), &transport, growth, TO_IPV6);
+		return finish(skb, &out.ip, sizeof(out.ip), &transport, growth, TO_IPV6, uplink);
 
 	out.piece.protocol = out.ip.protocol;
 	out.piece.place = net16(offset | !!(flags & MORE_FRAGMENTS));
@@ -107,7 +115,7 @@ INLINE int to_ipv6(struct packet *skb, const struct settings *set)
 	out.ip.length = net16(net16(out.ip.length) + sizeof(out.piece));
 	if (skb_adjust_room(skb, sizeof(out.piece), BEHIND_IP_HEADER, 0))
 		return TC_DROP;
-	return finish(skb, &out, sizeof(out), &transport, growth, TO_IPV6);
+	return finish(skb, &out, sizeof(out), &transport, growth, TO_IPV6, uplink);
 }
 
 /* RFC 7915 §5 */
@@ -176,7 +184,7 @@ INLINE int to_ipv4(struct packet *skb, const struct settings *set)
 		return FOR_PYTHON;
 	if (skb_change_proto(skb, net16(ETHERTYPE_IPV4), 0))
 		return has_piece ? TC_DROP : FOR_PYTHON;
-	return finish(skb, &out, sizeof(out), &transport, growth, TO_IPV4);
+	return finish(skb, &out, sizeof(out), &transport, growth, TO_IPV4, 0);
 }
 
 INLINE int is_in(const struct address6 *address, const struct address6 *prefix)
@@ -196,16 +204,21 @@ INLINE int rewrite(struct packet *skb, const struct settings *set)
 {
 	struct ipv6 header;
 	struct transport transport = {};
+	u32 growth;
 
 	if (skb_load_bytes(skb, 0, &header, sizeof(header)) || net32(header.first) >> 28 != 6 ||
 	    net16(header.length) + sizeof(header) != skb->len ||
 	    !read_transport(skb, sizeof(header), header.protocol, &transport))
 		return FOR_PYTHON;
 	transport.is_echo = transport.type_growth = 0;
-	if (is_in(&header.source, &set->inner))
-		return finish(skb, &header, sizeof(header), &transport, move(&header.source, &set->inner, &set->outer), TO_IPV6);
-	if (is_in(&header.destination, &set->outer))
-		return finish(skb, &header, sizeof(header), &transport, move(&header.destination, &set->outer, &set->inner), TO_IPV4);
+	if (is_in(&header.source, &set->inner)) {
+		growth = move(&header.source, &set->inner, &set->outer);
+		return finish(skb, &header, sizeof(header), &transport, growth, TO_IPV6, 0);
+	}
+	if (is_in(&header.destination, &set->outer)) {
+		growth = move(&header.destination, &set->outer, &set->inner);
+		return finish(skb, &header, sizeof(header), &transport, growth, TO_IPV4, 0);
+	}
 	return FOR_PYTHON;
 }
 

@@ -87,6 +87,7 @@ CONTESTANTS: dict[str, Callable[[Home], AbstractContextManager[str]]] = {
     "ebpf": partial(_clat, "ebpf", _PREFIX),
     "ebpf, address mode": partial(_clat, "ebpf", _ADDRESS),
     "ebpf, IPv6 untracked": partial(_clat, "ebpf", _PREFIX + "firewall.track_ipv6 = false"),
+    "ebpf, shortcut": partial(_clat, "ebpf", _PREFIX + "translator.shortcut = true"),
     MANY: lambda home: _clat("ebpf", _PREFIX + many_mappings(100_000), home),
     "python": partial(_clat, "python", _PREFIX),
     "python, address mode": partial(_clat, "python", _ADDRESS),

@@ -21,6 +21,7 @@ PLAIN = {
     "web_listen": "web.listen",
     "hook": "hook",
     **{key: key for key in ("mode", "clat_prefix", "datapath", "native_ipv4", "exclude", "eam")},
+    "shortcut": "translator.shortcut",
     **{key: f"translator.{key}" for key in ("lowest_ipv6_mtu", "icmp_source", "zero_udp_checksum", "fragment_header")},
 }
 OTHERS = "tunlink", "zone", "mtu", "lan", "dns_proxy"

@@ -38,7 +38,7 @@ proto_464xlat_init_config() {
 	for option in lan exclude eam discovery dns_upstream; do
 		proto_config_add_array "$option"
 	done
-	for option in dns_proxy firewall fragment_header; do
+	for option in dns_proxy firewall fragment_header shortcut; do
 		proto_config_add_boolean "$option"
 	done
 	proto_config_add_int mtu

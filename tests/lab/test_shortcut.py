@@ -1,0 +1,75 @@
+"""With `translator.shortcut`, traffic with the NAT64 skips the IPv6 pass, and nothing else changes."""
+
+import random
+
+import pytest
+
+from clat.lab.home import SERVER, full_home
+from clat.lab.network import wait_for
+from clat.lab.traffic import ping, tcp_echo, udp_echoes
+from tests.lab.support import arrives, kernel_state, start, start_learning, traceroute, wait_for_ipv4
+
+SHORTCUT = "translator.shortcut = true\n"
+DATA = random.Random(5).randbytes(3_000_000)
+
+
+def forwarded_as_ipv6(host):
+    return int(host.run("grep", "Ip6OutForwDatagrams", "/proc/net/snmp6").split()[1])
+
+
+def takes_it(home):
+    before = forwarded_as_ipv6(home.gateway)
+    return udp_echoes(home.lan, SERVER, timeout=0.3) and forwarded_as_ipv6(home.gateway) == before
+
+
+@pytest.mark.parametrize("offloads", [True, False])
+def test_traffic_is_the_same_and_strangers_stay_out(home, datapath, offloads):
+    home.set_offloads(offloads)
+    agent = start(home, datapath)
+    hops, took_it = traceroute(home.lan, SERVER), takes_it(home)
+    agent.config_file.write_text(SHORTCUT)
+    assert agent.clat("reload").returncode == 0
+    assert (took_it, takes_it(home)) == (False, datapath == "ebpf")
+    assert traceroute(home.lan, SERVER) == hops
+    assert tcp_echo(home.lan, SERVER, DATA) == tcp_echo(home.gateway, SERVER, DATA) == DATA
+    assert udp_echoes(home.lan, SERVER, 8000)
+    assert ping(home.lan, SERVER, "-s", 1400)
+    for ipv4, host in ("192.168.1.2", home.lan), ("192.168.1.1", home.gateway):
+        assert not arrives(home.provider, f"2001:db8:aa00:ff::{ipv4}", host, source=f"2001:db8:64::{SERVER}")
+
+
+@pytest.mark.parametrize(("line", "mode"), [("slaac", "address"), ("mobile", "address"), ("filtered", "shared")])
+def test_every_line(lab, line, mode):
+    home = full_home(lab, delegation=None)
+    if line == "filtered":
+        home.admit_only_gateway()
+    if line == "mobile":
+        home.make_uplink_point_to_point()
+        home.services.advertise()
+    start_learning(home, SHORTCUT).wait_for("up", mode=mode)
+    assert takes_it(home) == (mode != "shared")
+    assert tcp_echo(home.lan, SERVER, DATA) == DATA
+
+
+def test_it_outlives_a_crash_is_repaired_and_leaves_no_trace(home):
+    before = kernel_state(home.gateway)
+    agent = start(home, config=SHORTCUT)
+    wait_for(lambda: takes_it(home), "the shortcut")
+    agent.stop(9)
+    assert takes_it(home)
+    agent.start()
+    agent.wait_for("up")
+    for damage in "nft flush ruleset", "ip link delete clat":
+        home.gateway.run(*damage.split())
+        wait_for(lambda: takes_it(home), "the repair")
+    agent.stop()
+    assert kernel_state(home.gateway) == before
+
+
+def test_it_follows_an_uplink_that_is_recreated(home):
+    start(home, config=SHORTCUT)
+    home.gateway.ip("link delete wan")
+    home.plug_uplink()
+    home.configure_uplink_by_hand()
+    wait_for_ipv4(home.lan)
+    wait_for(lambda: takes_it(home), "the shortcut")
