@@ -1,15 +1,19 @@
 """What the operators' roles share: they sit between links that someone else configures."""
 
 from dataclasses import replace
+from ipaddress import IPv4Interface
 
 from clat.config.schema import Config
 from clat.model.facts import Facts
 from clat.model.firewall import Firewall, Opening
-from clat.model.kernel import Kernel, Link
+from clat.model.kernel import Address, Kernel, Link
 from clat.model.plan import Plan
 from clat.plan.gateway import plan_gateway
 from clat.plan.sysctls import device_sysctls, ipv6_forwarding
 from clat.plan.web import plan_web
+
+STEERED_TABLE = 464
+LAST_RESORT = 1 << 20  # a metric behind everyone's
 
 
 def links_with_routes(kernel: Kernel, version: int) -> list[Link]:
@@ -27,6 +31,13 @@ def link_fault(config: Config, kernel: Kernel, versions: tuple[int, ...]) -> str
     return next(
         (f"no link with an IPv{each} route is up" for each in versions if not links_with_routes(kernel, each)), None
     )
+
+
+def borrowed_address(config: Config, kernel: Kernel) -> tuple[Address, ...]:
+    """On a device without an IPv4 address, even the loose reverse-path filter is strict. So it shares one of ours."""
+    links = [*config.lan, *(link.name for link in links_with_routes(kernel, 4))]
+    found = [each.ip for name in links for each in kernel.ipv4_on(name) if not each.is_link_local]
+    return tuple(Address(config.device, IPv4Interface(each)) for each in found[:1])
 
 
 def relay_plan(config: Config, facts: Facts, fault: str | None, versions: tuple[int, ...]) -> Plan:

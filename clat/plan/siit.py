@@ -9,14 +9,12 @@ from clat.model.kernel import Address, Kernel, Route
 from clat.model.line import Grant
 from clat.model.plan import Plan, Pref64
 from clat.plan.firewall import collapsed
-from clat.plan.relay import link_fault, links_with_routes, relay_plan
+from clat.plan.relay import LAST_RESORT, borrowed_address, link_fault, links_with_routes, relay_plan
 from clat.plan.role import Role
 from clat.plan.sides import MAX_ROUTES, Sides, sides
 from clat.plan.table import translation
 from clat.xlat.addresses import ALL_IPV4, Rule
 from clat.xlat.translation import MIN_IPV6_MTU
-
-_LAST_RESORT = 1 << 20
 
 
 class Siit(Role):
@@ -50,6 +48,8 @@ class Siit(Role):
         if fault:
             return plan
         plan = _as_edge(config, kernel, plan, split) if split.near else _as_border(config, plan, split)
+        if not config.ipv4_address:
+            plan = replace(plan, addresses=(*plan.addresses, *borrowed_address(config, kernel)))
         prefixes = tuple(
             IPv6Network(r.destination)
             for r in plan.routes
@@ -80,7 +80,7 @@ def _as_border(config: Config, plan: Plan, split: Sides) -> Plan:
     routes = [
         *_to_device(config, [*config.ipv4_pool, *networks]),
         *(Route(prefix, config.device) for prefix in prefixes),
-        *(Route(prefix, None, _LAST_RESORT) for prefix in absent),
+        *(Route(prefix, None, LAST_RESORT) for prefix in absent),
     ]
     crowded = f"the mappings need more than {MAX_ROUTES} routes, so none is added; cover them with ipv4_pool"
     return replace(plan, routes=(*plan.routes, *routes), warning=crowded if split.has_too_many_routes else None)

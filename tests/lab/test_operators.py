@@ -47,13 +47,14 @@ def test_mtu_and_fragment_header_settings(centre, datapath, settings, shapes):
     assert {(p[6], len(p)) for p in tap.packets() if p[8:14] == IPv6Address("2001:db8:46::").packed[:6]} == shapes
 
 
-def test_one_way_mappings(centre, datapath):
-    rules = WEB + 'direction = "4to6"\n' + mapping("192.0.2.9", "2001:db8:12:1::c") + 'direction = "6to4"\n'
+@pytest.mark.parametrize("source", ["192.0.2.9", "203.0.113.9"], ids=["in the pool", "outside it"])
+def test_one_way_mappings(centre, datapath, source):
+    rules = WEB + 'direction = "4to6"\n' + mapping(source, "2001:db8:12:1::c") + 'direction = "6to4"\n'
     centre.start_border(f'datapath = "{datapath}"\n{BORDER}{rules}')
     with open_socket(centre.client, CLIENT, socket.SOCK_DGRAM) as flow:
         flow.sendto(b"?", ("192.0.2.1", 7))
-        assert flow.recvfrom(9) == (b"?", ("192.0.2.9", 7))
-    assert not udp_echoes(centre.client, "192.0.2.9", timeout=0.3)
+        assert flow.recvfrom(9) == (b"?", (source, 7))
+    assert not udp_echoes(centre.client, source, timeout=0.3)
 
 
 def test_a_large_table_reloads_without_loss(centre):
