@@ -23,7 +23,7 @@ _TTL, _TIMES = 10800, (1, 3600, 1200, 604800, 10800)
 def answer_locally(query: Query, zone: bytes) -> bytes | None:
     """None for the one question that must go upstream: a validator needs the proof that home.arpa is unsigned."""
     name, is_apex, data = ZONES[zone], query.name == zone, query.data
-    if name == "home.arpa" and is_apex and query.type == QTYPE.DS and query.opt_at and data[query.opt_at + 7] & 0x80:
+    if name == "home.arpa" and is_apex and query.type == QTYPE.DS and query.wants_dnssec:
         return None
     code = NOERROR if is_apex or name == "resolver.arpa" else NXDOMAIN
     header = DNSHeader(id=0, bitmap=0, qr=1, aa=1, ra=1, rd=data[2] & 1, rcode=code)

@@ -5,6 +5,7 @@ import logging
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from dnslib import DNSRecord
 
@@ -41,6 +42,7 @@ class Counters:
 class Resolver:
     def __init__(self) -> None:
         self.cache, self.counters, self.poller = Cache(), Counters(), Poller()
+        self.hook: wire.Hook | None = None
         self.servers: dict[Endpoint, Upstream] = {}
         self._settings, self._loop = Settings(), asyncio.get_running_loop()
         self._upstreams: list[Upstream] = []
@@ -89,16 +91,21 @@ class Resolver:
             return True
         if self._settings.logs_queries:
             log.info("query for %s, type %d", wire.readable(query.name), query.type)
+        if self.hook:
+            reply = partial(self._through_hook, self.hook, query, by_tcp, reply)
         waiter, second = Waiter(query, 0xFFFF if by_tcp else query.limit, reply), int(self._loop.time())
         entry = self.cache.find(query.key, second) if query.is_cacheable else None
         if entry and second < entry.expires:
             self.counters.cache_hits += 1
             reply(answer := wire.for_client(entry.at(second), query, waiter.limit))
-            if not (by_tcp or query.has_cookie or self._settings.logs_queries):
+            if not (by_tcp or query.has_cookie or self._settings.logs_queries or self.hook):
                 self.cache.keep_ready(query, answer)
         elif not (entry and second < entry.stale_until and self._serve_stale(waiter)):
             self._route(waiter, by_tcp)
         return True
+
+    def _through_hook(self, hook: wire.Hook, query: Query, by_tcp: bool, reply: wire.Reply, answer: bytes) -> None:
+        hook(query, answer, lambda data, then: self.resolve(data, by_tcp, then), reply)
 
     def _route(self, waiter: Waiter, by_tcp: bool) -> None:
         query, servers = waiter.query, self._upstreams

@@ -1,5 +1,6 @@
 """As much of a message as a proxy must understand (RFC 1035 §4.1, RFC 6891). The rest stays bytes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from struct import Struct
 from typing import NamedTuple
@@ -34,6 +35,16 @@ class Query:
     @property
     def type(self) -> int:
         return int.from_bytes(self.data[self.end - 4 : self.end - 2])
+
+    @property
+    def wants_dnssec(self) -> bool:
+        return bool(self.opt_at and self.data[self.opt_at + 7] & 0x80)
+
+
+Reply = Callable[[bytes], None]
+Ask = Callable[[bytes, Reply], object]
+# Gets a query and its answer, may ask further questions, and must then reply once.
+Hook = Callable[[Query, bytes, Ask, Reply], None]
 
 
 class Record(NamedTuple):
@@ -138,8 +149,7 @@ def with_opt(answer: bytes, query: Query) -> bytes:
     """Adds our OPT to an answer without additional records, if the client sent one."""
     if not query.opt_at:
         return answer
-    wants_dnssec = query.data[query.opt_at + 7] & 0x80
-    opt = b"\0\0\x29" + SAFE_UDP_SIZE.to_bytes(2) + bytes((0, 0, wants_dnssec, 0, 0, 0))
+    opt = b"\0\0\x29" + SAFE_UDP_SIZE.to_bytes(2) + bytes((0, 0, query.wants_dnssec << 7, 0, 0, 0))
     return answer[:10] + b"\0\1" + answer[HEADER_SIZE:] + opt
 
 

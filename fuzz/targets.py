@@ -22,6 +22,7 @@ from clat.xlat.headers import parse
 from clat.xlat.rewrite import Rewriter
 from clat.xlat.translation import Rewrite
 from clat.xlat.translator import Observer, Translator
+from clat.yada.role import Yada
 from dnsproxy import wire
 from dnsproxy.cache import Cache
 from dnsproxy.private_zones import ZONES, answer_locally
@@ -67,6 +68,35 @@ def translator(data: bytes) -> None:
 def rewriter(data: bytes) -> None:
     for result in Rewriter(Rewrite(7, 0), Observer()).translate(_repaired(data[:0xFFFF]), 0):
         parse(result)
+
+
+_REALM = 'role = "yada"\nyada.realm = "240.0.0.1"\nyada.pool = "198.18.0.0/30"\n'
+_NODES = [
+    load(f"{_REALM}{node}{side}".encode(), "", {})
+    for node in ("", 'wan = "a"\nlan = "b"\nyada.node = "router"\n')
+    for side in ("", 'yada.inside = "ipv6"', 'yada.outside = "ipv6"', "translator.ipv6_mtu = 1280")
+]
+_YATT = IPv6Address("f000:1:a00:1::1").packed, IPv6Address("f000:2:a00:2::1").packed
+
+
+def yada(data: bytes) -> None:
+    """Packets in turn through one node, and the last of them as an answer through its DNS hook."""
+    choice, role = data[0] if data else 0, Yada()
+    node = role.packet_function(role.offline(_NODES[choice & 7]), Observer())
+    packets = data[1:0xFFFF].replace(b"\xfa", _YATT[0]).replace(b"\xfb", _YATT[1]).split(b"\xfe\xfe")
+    for now, packet in enumerate(packets):
+        if packet[9:10] == b"\4" and not choice & 8:
+            packet = packet[:20] + _repaired(packet[20:])
+        for result in node.translate(packet if choice & 8 else _repaired(packet), now * 200):
+            parse(result)
+    query = wire.parse_query(b"id\1\0\0\1" + bytes(8) + (b"\x1c" if choice & 7 == 1 else b"\1") + b"\0\1")
+    found = packets[-1].ljust(wire.HEADER_SIZE, b"\0")
+    if role.answer_hook:
+        role.answer_hook(query, wire.failure(query, 0), lambda _, then: then(found), _must_be_readable)
+
+
+def _must_be_readable(answer: bytes) -> None:
+    wire.records(answer, wire.HEADER_SIZE + 5)
 
 
 def capture(data: bytes) -> None:

@@ -20,7 +20,7 @@ def test_every_key_is_explained():
         for field in fields(shape):
             yield from keys(field.type) if is_dataclass(field.type) else [field.name]
 
-    page = (ROOT / "docs/configuration.md").read_text()
+    page = (ROOT / "docs/configuration.md").read_text() + (ROOT / "docs/yada.md").read_text()
     assert [key for key in keys(Config) if not re.search(rf"[`\[.]{key}[`\]]", page)] == []
 
 

@@ -1,6 +1,8 @@
 """Imports point down the list of docs/architecture.md, never up."""
 
 import ast
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -47,3 +49,10 @@ def test_who_imports(library, owner):
     users = importers(library)
     assert users
     assert [path for path in users if not str(path).startswith(owner)] == []
+
+
+def test_the_home_gateway_imports_no_other_role():
+    script = "import sys, clat.cli.run, clat.plan.gateway; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert "clat.agent.agent" in loaded
+    assert [name for name in loaded if name.startswith(("clat.yada", "clat.lab", "clat.plan.siit"))] == []

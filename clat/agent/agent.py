@@ -152,7 +152,7 @@ class Agent:
                 await self._platform.hand_over(plan)
             finally:  # a lease must be renewed even while the kernel refuses something
                 self._line.follow(self._config, plan)
-            self._names.follow(plan.dns)
+            self._names.follow(plan.dns, self._engine.role.answer_hook)
             self._advertisers.follow(plan.adverts)
             await self._web.follow(plan.web)
             times = (
@@ -188,6 +188,7 @@ class Agent:
             "datapath": "ebpf" if self._engine.fast_path else "python",
             "datapath_reason": self._engine.why_python,
             "packets": self._engine.packets(),
+            "pool": self._engine.role.pool_usage(),
             "dns": self._names.status(),
             "malformed": dict(self._line.reports.malformed),
         }

@@ -6,6 +6,7 @@ from clat.control.client import Message
 from clat.model.plan import Dns
 from dnsproxy.proxy import Proxy
 from dnsproxy.settings import Settings
+from dnsproxy.wire import Hook
 
 log = logging.getLogger(__name__)
 
@@ -18,7 +19,8 @@ class NameService:
         self._plan: Dns | None = None
         self._reported: list[str] = []
 
-    def follow(self, plan: Dns | None) -> None:
+    def follow(self, plan: Dns | None, hook: Hook | None) -> None:
+        self.proxy.resolver.hook = hook
         earlier, self._plan = self._plan, plan
         self.proxy.configure(plan.settings if plan else Settings())
         for name, _ in set(plan.interfaces) - set(earlier.interfaces) if plan and earlier else ():

@@ -10,7 +10,12 @@ from clat.xlat.translator import Observer
 
 PATH_MTU_LIFETIME = 600  # RFC 8201 §4
 LOG_INTERVAL = 600
-_LOGGED = Reason.ZERO_CHECKSUM, Reason.HEADER_BEHIND_FRAGMENT  # RFC 7915 §4.5, §5.1.1
+_LOGGED = {
+    Reason.ZERO_CHECKSUM: "UDP came without a checksum",  # RFC 7915 §4.5
+    Reason.HEADER_BEHIND_FRAGMENT: "an extension header followed a Fragment Header",  # §5.1.1
+    Reason.NOT_YADA: "a host does not know YADA; run the agent there, or remove its double-A record",
+    Reason.POOL_EXHAUSTED: "no address is left for a new peer; enlarge yada.pool",
+}
 log = logging.getLogger(__name__)
 
 
@@ -34,4 +39,5 @@ class LiveObserver(Observer):
         super().dropped(reason, packet)
         if reason in self._quiet_until and now() >= self._quiet_until[reason]:
             self._quiet_until[reason] = now() + LOG_INTERVAL
-            log.warning("dropped a packet, %s (%s); `clat status` counts further ones", reason, packet)
+            which = f" ({packet})" if packet else ""
+            log.warning("dropped, %s%s: %s; `clat status` counts further ones", reason, which, _LOGGED[reason])

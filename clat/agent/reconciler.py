@@ -12,8 +12,8 @@ from clat.datapath.ebpf.libbpf import FILTER_PRIORITY
 from clat.errors import ClatError
 from clat.linux import conntrack, sysctl
 from clat.linux.netlink import Netlink
-from clat.linux.nftables import FILTER_TABLE, SHORTCUT_TABLE, Table
-from clat.linux.ruleset import render_firewall, render_shortcut
+from clat.linux.nftables import DIVERSION_TABLE, FILTER_TABLE, Table
+from clat.linux.ruleset import render_diversion, render_firewall
 from clat.model.firewall import Nat
 from clat.model.kernel import OUR_PROTOCOL, Kernel, Link
 from clat.model.plan import Plan
@@ -27,7 +27,7 @@ _NOTHING = Translation(own_hosts_only=True)
 
 class Reconciler:
     def __init__(self, journal: Document[Journal]) -> None:
-        self._filter, self._shortcut = Table(FILTER_TABLE, render_firewall), Table(SHORTCUT_TABLE, render_shortcut)
+        self._filter, self._diversion = Table(FILTER_TABLE, render_firewall), Table(DIVERSION_TABLE, render_diversion)
         self._journal = journal
         self._worker = ThreadPoolExecutor(1, "netlink")
         self._netlink = self._worker.submit(Netlink).result()
@@ -41,7 +41,7 @@ class Reconciler:
 
     def doubt_rules(self) -> None:
         self._filter.doubt()
-        self._shortcut.doubt()
+        self._diversion.doubt()
 
     async def observe(self) -> Kernel:
         return await self._blocking(self._netlink.dump)
@@ -75,14 +75,14 @@ class Reconciler:
         await self._apply_proxies(plan, kernel)
         await self._apply_routes(plan, kernel)
         await self._apply_steering(plan)
-        await self._shortcut.apply(plan.shortcut)
+        await self._diversion.apply(plan.diversion)
         if plan.firewall and plan.firewall.nat != self._nat:
             await self._forget_stale_flows(plan.firewall.nat, kernel)
 
     async def remove_everything(self) -> None:
         """In reverse, so that the filter goes last."""
         kernel = await self.observe()
-        await self._shortcut.apply(None)
+        await self._diversion.apply(None)
         await self._apply_steering(Plan())
         await self._apply_routes(Plan(), kernel)
         await self._apply_proxies(Plan(), kernel)

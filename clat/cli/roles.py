@@ -9,6 +9,7 @@ _ROLES = {
     "clat": ("clat.plan.gateway", "Gateway"),
     "siit": ("clat.plan.siit", "Siit"),
     "gw66": ("clat.plan.gw66", "Gw66"),
+    "yada": ("clat.yada.role", "Yada"),
 }
 
 

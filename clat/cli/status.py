@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from clat.cli.options import add_runtime_flag
 from clat.control.client import Message, NoAgent, ask
-from clat.control.summary import summary_rows, totals
+from clat.control.summary import directions, summary_rows, totals
 from clat.errors import one_line
 
 
@@ -46,6 +46,7 @@ def _watch(arguments: Namespace, earlier: Message) -> None:
         if arguments.json:
             print(json.dumps(status | {"rates": {"4to6": sent, "6to4": received}}), flush=True)
         else:
-            rates = "Rate", f"{sent:,.0f} packets/s to IPv6, {received:,.0f} packets/s to IPv4"
+            out, back = directions(status)
+            rates = "Rate", f"{sent:,.0f} packets/s {out}, {received:,.0f} packets/s {back}"
             print(clear + _text([*summary_rows(status), rates]), flush=True)
         earlier, then = status, now

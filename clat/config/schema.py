@@ -13,7 +13,7 @@ from clat.xlat.addresses import Rule
 
 @dataclass(frozen=True)
 class Config:
-    role: Annotated[str, one_of("clat", "siit", "gw66")] = "clat"
+    role: Annotated[str, one_of("clat", "siit", "gw66", "yada")] = "clat"
     wan: Annotated[str | None, values.interface] = None
     lan: Annotated[tuple[str, ...], list_of(values.interface)] = ()
     device: Annotated[str, values.interface] = "clat"
@@ -39,6 +39,7 @@ class Config:
     dns: sections.Dns = sections.Dns()
     web: sections.Web = sections.Web()
     mux: sections.Mux = sections.Mux()
+    yada: sections.Yada = sections.Yada()
 
     def _gateway_job(self, *switches: bool | None) -> bool:
         """The first switch that is set; else such jobs are done where there is a LAN."""
@@ -83,12 +84,27 @@ class Config:
         if self.mode == "shared" and self.translator.fragment_header:
             cure = "connection tracking would strip it; choose another mode"
             raise Fault(("translator", "fragment_header"), f"cannot work in shared mode, as {cure}")
+        self._check_role()
+
+    def _check_role(self) -> None:
         if self.translator.shortcut and self.role != "clat":
             raise Fault(("translator", "shortcut"), "belongs to the clat role; remove it")
-        for key in "ipv4_pool", "ipv4_address":
-            if getattr(self, key) and self.role != "siit":
+        for key, roles in ("ipv4_pool", ("siit",)), ("ipv4_address", ("siit", "yada")):
+            if getattr(self, key) and self.role not in roles:
                 raise Fault((key,), 'belongs to another role; set role = "siit"')
         if self.ipv4_pool and self.ipv4_address:
             raise Fault(("ipv4_address",), "makes an edge relay, and ipv4_pool a border relay; remove one of the two")
         if (self.role == "gw66") != bool(self.mux.cnid):
             raise Fault(("mux", "cnid"), 'goes with role = "gw66"; set both or neither')
+        if (self.role == "yada") != bool(self.yada.realm):
+            raise Fault(("yada", "realm"), 'goes with role = "yada"; set both or neither')
+        if self.role == "yada":
+            self._check_yada()
+
+    def _check_yada(self) -> None:
+        if self.yada.node == "router" and not (self.wan and self.lan):
+            raise Fault(("yada", "node"), "a router needs wan, towards the shaft, and lan, into its realm; set both")
+        if self.yada.node == "host" and self.yada.inside == "ipv6" and self.lan:
+            raise Fault(("lan",), 'a host serves a LAN only with inside = "ipv4"; remove one of the two')
+        if self.firewall.enabled or self.firewall.native:
+            raise Fault(("firewall",), "the yada role has no filter; use rules of your own")

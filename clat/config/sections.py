@@ -1,17 +1,18 @@
 """The [sections] of the file: each key with its reader and its default."""
 
 from dataclasses import dataclass
-from ipaddress import IPv4Address, IPv6Address, IPv6Network
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 from typing import Annotated
 
 from clat.config import values
-from clat.config.tables import entries_of, table_of
+from clat.config.tables import Fault, entries_of, table_of
 from clat.config.values import boolean, integer, list_of, one_of, word_or
 from clat.model.kernel import MAIN_TABLE
 from clat.xlat.translation import DUMMY_ADDRESS, MIN_IPV4_MTU, MIN_IPV6_MTU
 from dnsproxy.settings import Endpoint, Settings
 
-_MAX_SERVERS = 8
+_MAX_SERVERS = _MAX_REALMS = 8
+_NOT_FOR_HOSTS = IPv6Network("fe00::/7")  # link-local and multicast
 _ipv6_mtu = integer(MIN_IPV6_MTU, 65535)
 
 
@@ -98,3 +99,40 @@ class Mux:
     cnid: Annotated[int | None, integer(1, 0xFFFE)] = None
     prefix: Annotated[IPv6Network, values.multiplexing_prefix] = IPv6Network("::/80")
     form: Annotated[str, one_of("mapped", "compatible")] = "mapped"
+
+
+@dataclass(frozen=True)
+class Yada:
+    realm: Annotated[tuple[IPv4Address, ...], list_of(values.ipv4_address, _MAX_REALMS)] = ()
+    node: Annotated[str, one_of("host", "router")] = "host"
+    inside: Annotated[str, one_of("ipv4", "ipv6")] = "ipv4"
+    outside: Annotated[str, one_of("ipv4", "ipv6")] = "ipv4"
+    shaft: Annotated[IPv4Network, values.unicast_block(6, 30)] = IPv4Network("240.0.0.0/6")
+    pool: Annotated[IPv4Network, values.unicast_block(16, 30)] = IPv4Network("198.18.0.0/20")
+    pool_hold: Annotated[int, integer(1, 7 * 86400)] = 300
+    record_type: Annotated[int, integer(256, 0xFFFE)] = 65280  # the first for private use (RFC 6895 §3.1)
+    yatt_space: Annotated[IPv6Network, values.ipv6_network] = IPv6Network("f000::/6")
+    yatt_iid: Annotated[IPv6Address, values.interface_identifier] = IPv6Address("::1")
+    yatt_whole_realm: Annotated[bool, boolean] = False
+
+    @property
+    def yatt_realm_bits(self) -> int:
+        return 32 if self.yatt_whole_realm else 32 - self.shaft.prefixlen
+
+    @property
+    def yatt_prefix_length(self) -> int:
+        """Of one host."""
+        return max(32, self.yatt_space.prefixlen + self.yatt_realm_bits) + 32
+
+    def __post_init__(self) -> None:
+        if strays := [each for each in self.realm if each not in self.shaft]:
+            raise Fault(("realm",), f"{strays[0]} is outside the shaft {self.shaft}; take a realm address from there")
+        if self.pool.overlaps(self.shaft):
+            raise Fault(("pool",), "overlaps the shaft; choose another")
+        if self.inside == self.outside == "ipv6":
+            raise Fault(("outside",), "is IPv6 like the inside, which leaves nothing to translate; route it as it is")
+        space = self.yatt_space
+        if space.prefixlen < 3 or space.overlaps(_NOT_FOR_HOSTS) or not int(space.network_address) >> 112:
+            raise Fault(("yatt_space",), "is not unicast space; write it like f000::/6")
+        if self.yatt_prefix_length + int(self.yatt_iid).bit_length() > 128:
+            raise Fault(("yatt_space",), "leaves no room for realm, host and yatt_iid; make it shorter")

@@ -110,6 +110,23 @@ def ipv6_address(value: object) -> IPv6Address:
     return IPv6Address(address)
 
 
+def unicast_block(shortest: int, longest: int) -> Reader[IPv4Network]:
+    def read(value: object) -> IPv4Network:
+        network = ipv4_network(value)
+        if not shortest <= network.prefixlen <= longest or any(is_illegal_ipv4(int(network[at])) for at in (0, -1)):
+            raise ValueError(f"is not a block of unicast addresses from /{shortest} to /{longest}; choose one")
+        return network
+
+    return read
+
+
+def interface_identifier(value: object) -> IPv6Address:
+    bits, length = prefix_bits(value, 6)
+    if length != 128 or not 0 < bits < 1 << 64:
+        raise ValueError("is not an interface identifier; write it like ::1")
+    return IPv6Address(bits)
+
+
 def host_address(value: object) -> IPv4Address | IPv6Address:
     return ipv6_address(value) if ":" in text(value) else ipv4_address(value)
 

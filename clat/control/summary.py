@@ -23,6 +23,11 @@ def totals(status: Message) -> tuple[int, int]:
     return fast["4to6"] + slow["4to6"], fast["6to4"] + slow["6to4"]
 
 
+def directions(status: Message) -> tuple[str, str]:
+    """What the totals mean."""
+    return ("to IPv6", "to IPv4") if status["role"] in ("clat", "siit") else ("outward", "inward")
+
+
 def summary_rows(status: Message) -> Iterator[tuple[str, str]]:
     yield "State", _with_reason(status["state"], status["reason"])
     for key in "summary", "warning":
@@ -45,7 +50,10 @@ def summary_rows(status: Message) -> Iterator[tuple[str, str]]:
     yield "Data path", _with_reason(status["datapath"], status["datapath_reason"])
     packets, (sent, received) = status["packets"], totals(status)
     share = f" ({sum(packets['ebpf'].values()) / (sent + received):.1%} in the kernel)" if sent or received else ""
-    yield "Packets", f"{sent:,} to IPv6, {received:,} to IPv4{share}"
+    out, back = directions(status)
+    yield "Packets", f"{sent:,} {out}, {received:,} {back}{share}"
+    if pool := status.get("pool"):
+        yield "Pool", f"{pool['held']:,} of {pool['size']:,} addresses are held"
     if packets["dropped"]:
         yield "Dropped", ", ".join(f"{count:,} {reason}" for reason, count in packets["dropped"].items())
     if dns := status["dns"]:

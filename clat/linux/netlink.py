@@ -110,19 +110,12 @@ class Netlink:
             self._change_steering(rtnl.RTM_DELRULE, 0, steering)
 
     def _change_steering(self, kind: int, flags: int, steering: Steering) -> None:
-        source = steering.source
         attributes = [
             ("FRA_IIFNAME", steering.interface),
             ("FRA_TABLE", steering.table),
             ("FRA_PRIORITY", _RULE_PRIORITY),
         ]
-        attributes += [("FRA_SRC", str(source.network_address))] if source else []
-        fields = {
-            "family": _FAMILY[steering.version],
-            "src_len": source.prefixlen if source else 0,
-            "action": _TO_TABLE,
-        }
-        self._request(fibmsg, kind, flags, attributes, **fields)
+        self._request(fibmsg, kind, flags, attributes, family=_FAMILY[steering.version], action=_TO_TABLE)
 
     def add_route(self, route: Route, index: int | None) -> None:
         # Appending never replaces someone else's route.
@@ -147,6 +140,7 @@ class Netlink:
             "RTA_DST": destination.prefixlen and str(destination.network_address),
             "RTA_SRC": route.source and str(route.source.network_address),
             "RTA_GATEWAY": route.gateway and str(route.gateway),
+            "RTA_PREFSRC": route.preferred_source and str(route.preferred_source),
             "RTA_OIF": index,
             "RTA_PRIORITY": route.metric,
             "RTA_TABLE": route.table,
@@ -224,4 +218,5 @@ def _route(message: Any, names: dict[int, str]) -> Route | None:
         gateway=ip_address(gateway) if gateway else None,
         source=IPv6Network((source, message["src_len"]), strict=False) if source else None,
         protocol=message["proto"],
+        preferred_source=ip_address(preferred) if (preferred := message.get_attr("RTA_PREFSRC")) else None,
     )

@@ -7,7 +7,7 @@ from clat.errors import ClatError
 from clat.linux.programs import run_program
 
 T = TypeVar("T")
-FILTER_TABLE, SHORTCUT_TABLE = "inet clat", "netdev clat"
+FILTER_TABLE, DIVERSION_TABLE = "inet clat", "netdev clat"
 
 
 class Table(Generic[T]):

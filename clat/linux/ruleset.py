@@ -3,9 +3,10 @@
 from collections.abc import Iterable, Iterator
 from ipaddress import IPv4Address, IPv6Address, collapse_addresses
 
-from clat.model.firewall import Firewall, Opening, Shortcut
+from clat.model.firewall import Diversion, Firewall, Opening
 
 _DROP = "counter drop"
+_FAMILY = {4: "ip", 6: "ip6"}
 # Never on the Internet (RFC 6092 REC-1 to REC-4). Documentation ranges pass, as labs use them.
 _BOGONS = "{ ::/96, ::ffff:0:0/96, 100::/64, 2001:10::/28, 3ffe::/16, fec0::/10 }"
 _LINK_ICMP = "nd-router-advert, nd-neighbor-solicit, nd-neighbor-advert, mld-listener-query"
@@ -41,11 +42,16 @@ def render_firewall(firewall: Firewall) -> str:
     return "\n".join(lines)
 
 
-def render_shortcut(shortcut: Shortcut) -> str:
-    """Our device has no neighbours, so any next hop will do. `fwd` spends the hop that forwarding would."""
-    ours = f"ip6 saddr {shortcut.pref64} ip6 daddr {shortcut.translated} ip6 hoplimit > 1"
-    hook = f'type filter hook ingress device "{shortcut.uplink}" priority filter'
-    return f"chain shortcut {{\n{hook}\n{ours} fwd ip6 to fe80::1 device {shortcut.device_index}\n}}"
+def render_diversion(diversion: Diversion) -> str:
+    """Our device has no neighbours, so any next hop will do. `fwd` spends a hop, and drops what has none to spend."""
+    family, target = _FAMILY[diversion.source.version], f"device {diversion.device_index}"
+    chosen = f"{family} saddr {diversion.source} {family} daddr {_set(diversion.destinations)}"
+    if family == "ip6":  # the usual path answers for the rest
+        rules = [f"{chosen} ip6 hoplimit > 1 fwd ip6 to fe80::1 {target}"]
+    else:  # these are for this very host, which needs no hop
+        rules = [f"{chosen} ip ttl 1 ip ttl set 2", f"{chosen} fwd ip to 169.254.0.1 {target}"]
+    hook = f'type filter hook ingress device "{diversion.link}" priority filter'
+    return "\n".join(["chain divert {", hook, *rules, "}"])
 
 
 def _untrack(firewall: Firewall) -> Iterator[str]:
@@ -104,6 +110,9 @@ def _forward(firewall: Firewall) -> Iterator[str]:
     """Nearly every packet belongs to a flow whose first one was checked, and is done after two rules."""
     into, out_of = f'oifname "{firewall.device}"', f'iifname "{firewall.device}"'
     yield "tcp flags syn jump clamp"
+    for ban in firewall.bans:
+        family, way = _FAMILY[ban.sources[0].version], f"iifname {_names(ban.arriving_on)} {into * ban.only_to_device}"
+        yield f"{way} {family} saddr {_set(ban.sources)} {family} daddr {_set(ban.destinations)} {_DROP}"
     if firewall.guards_native and firewall.stale_prefixes:  # RFC 7084 L-14
         stale = f"iifname {_names(firewall.lans)} ip6 saddr {_set(firewall.stale_prefixes)}"
         yield f"{stale} reject with icmpv6 type policy-fail"

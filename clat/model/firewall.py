@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 
+from clat.model.kernel import Network
+
 
 @dataclass(frozen=True)
 class Opening:
@@ -24,14 +26,24 @@ class Nat:
 
 
 @dataclass(frozen=True)
-class Shortcut:
-    """Packets from the NAT64 go from the uplink straight into our device."""
+class Diversion:
+    """Packets that go from a link straight into our device, past routing and the filter."""
 
-    uplink: str
-    uplink_index: int  # a link that is recreated needs its hook anew
+    link: str
+    link_index: int  # a link that is recreated needs its hook anew
     device_index: int
-    pref64: IPv6Network
-    translated: IPv6Network
+    source: Network
+    destinations: tuple[Network, ...]
+
+
+@dataclass(frozen=True)
+class Ban:
+    """Packets of one family that are not forwarded."""
+
+    arriving_on: tuple[str, ...]
+    sources: tuple[Network, ...]
+    destinations: tuple[Network, ...]
+    only_to_device: bool = False
 
 
 @dataclass(frozen=True)
@@ -50,4 +62,5 @@ class Firewall:
     keeps_unique_local_in: bool = True  # RFC 6092 REC-7
     stale_prefixes: tuple[IPv6Network, ...] = ()
     never_from_wan: tuple[IPv6Network, ...] = ()
+    bans: tuple[Ban, ...] = ()
     nat: Nat = Nat()

@@ -45,6 +45,7 @@ class Route:
     gateway: IPv4Address | IPv6Address | None = None
     source: IPv6Network | None = None
     protocol: int = OUR_PROTOCOL
+    preferred_source: IPv4Address | IPv6Address | None = None
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,6 @@ class Steering:
     interface: str
     table: int
     version: int = 6
-    source: IPv4Network | None = None  # only from here
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from ipaddress import IPv6Address, IPv6Network
 
-from clat.model.firewall import Firewall, Shortcut
+from clat.model.firewall import Diversion, Firewall
 from clat.model.kernel import Address, Route, Steering
 from clat.model.line import Announced, Grant
 from clat.xlat.translation import Translation
@@ -99,7 +99,7 @@ class Plan:
 
     # For the kernel
     firewall: Firewall | None = None
-    shortcut: Shortcut | None = None
+    diversion: Diversion | None = None
     sysctls: tuple[tuple[str, int], ...] = ()  # in the order of writing
     translation: Translation | None = None
     device_mtu: int = 1500

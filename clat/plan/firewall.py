@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from clat.config.schema import Config
 from clat.model.facts import Facts
-from clat.model.firewall import Firewall, Nat, Opening, Shortcut
+from clat.model.firewall import Diversion, Firewall, Nat, Opening
 from clat.model.line import Announced, is_routable, is_unique_local
 from clat.plan.mode import Mode
 from clat.plan.prefixes import Layout
@@ -34,12 +34,12 @@ def plan_nat(config: Config, facts: Facts, mode: Mode, own: tuple[Rule, ...], na
 
 def plan_shortcut(
     config: Config, facts: Facts, uplink: Uplink, mode: Mode, nat64: IPv6Network | None
-) -> Shortcut | None:
+) -> Diversion | None:
     """Shared mode has none, as its NAT is part of the IPv6 pass."""
     ours, device = mode.prefix or (mode.address and IPv6Network(mode.address)), facts.kernel.links.get(config.device)
     if not (config.translator.shortcut and uplink.link and device and nat64 and ours) or mode.internal:
         return None
-    return Shortcut(uplink.link.name, uplink.link.index, device.index, nat64, ours)
+    return Diversion(uplink.link.name, uplink.link.index, device.index, nat64, (ours,))
 
 
 def plan_firewall(

@@ -7,14 +7,13 @@ from clat.config.schema import Config
 from clat.model.facts import Facts
 from clat.model.kernel import Route, Steering
 from clat.model.plan import Plan
-from clat.plan.relay import link_fault, links_with_routes, relay_plan
+from clat.plan.relay import STEERED_TABLE, link_fault, links_with_routes, relay_plan
 from clat.plan.role import Mapper, Role
 from clat.plan.uplink import EVERYWHERE
 from clat.xlat.rewrite import Rewriter
 from clat.xlat.translation import MIN_IPV6_MTU, Rewrite, Translation
 from clat.xlat.translator import Observer, PacketFunction
 
-_TABLE = 464
 _FORMS = {"mapped": 0xFFFF, "compatible": 0}
 
 
@@ -29,7 +28,7 @@ class Gw66(Role):
         plan, rewrite = relay_plan(config, facts, fault, (6,)), _rewrite(config)
         customer = IPv6Network((rewrite.outer << 32, 96))
         mtu = min((link.ipv6_mtu for link in links_with_routes(facts.kernel, 6)), default=MIN_IPV6_MTU)
-        routes = Route(customer, config.device), Route(EVERYWHERE, config.device, table=_TABLE)
+        routes = Route(customer, config.device), Route(EVERYWHERE, config.device, table=STEERED_TABLE)
         return replace(
             plan,
             summary=f"customer {config.mux.cnid} as {customer}",
@@ -37,7 +36,7 @@ class Gw66(Role):
             device_mtu=max(MIN_IPV6_MTU, min(mtu, 0xFFFF)),
             routes=plan.routes + (() if fault else routes),
             # By interface and not by source, since the errors of routers on that side need their quotes rewritten too.
-            steering=tuple(Steering(name, _TABLE) for name in config.lan),
+            steering=tuple(Steering(name, STEERED_TABLE) for name in config.lan),
         )
 
     def offline(self, config: Config) -> Translation:

@@ -10,6 +10,7 @@ from clat.plan.table import offline_translation
 from clat.xlat.mapping import AddressMap
 from clat.xlat.translation import Translation
 from clat.xlat.translator import Observer, PacketFunction, Translator
+from dnsproxy.wire import Hook
 
 Mapper = Callable[[str], tuple[object, object]]  # an address as written: its other form or None, and the rule
 
@@ -18,6 +19,7 @@ class Role:
     """As the IPv4/IPv6 translators have it. Each role overrides what differs."""
 
     uses_ebpf = True
+    answer_hook: Hook | None = None  # for the DNS proxy
 
     def plan(self, config: Config, facts: Facts) -> Plan:
         raise NotImplementedError
@@ -27,6 +29,10 @@ class Role:
 
     def packet_function(self, translation: Translation, observer: Observer) -> PacketFunction:
         return Translator(translation, observer)
+
+    def pool_usage(self) -> dict[str, int] | None:
+        """For a role that hands out addresses."""
+        return None
 
     def mapper(self, config: Config) -> Mapper:
         """It raises ValueError for what is no address."""

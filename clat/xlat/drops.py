@@ -26,6 +26,10 @@ class Reason(StrEnum):
     QUOTE_NOT_TRANSLATABLE = "quote-not-translatable"
     REASSEMBLY_FAILED = "reassembly-failed"
     DEVICE_REFUSED = "device-refused"
+    NOT_YADA = "not-yada"
+    FOREIGN_SOURCE_REALM = "foreign-source-realm"
+    ENVELOPE_FRAGMENTED = "envelope-fragmented"
+    POOL_EXHAUSTED = "pool-exhausted"
 
 
 class Drop(Exception):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from clat.xlat.drops import Drop, Reason
 from clat.xlat.headers import Fragment, Packet
+from clat.xlat.translation import Translation
 
 MAX_DATAGRAMS, MAX_PIECES, MAX_PAYLOAD, PATIENCE = 64, 128, 0xFFFF - 20, 5.0
 
@@ -19,6 +20,17 @@ def split(packet: Packet, mtu: int) -> list[Packet]:
         payload, position = packet.payload[at : at + step], Fragment(start + at, more or at + step < packet.length)
         pieces.append(replace(packet, payload=payload, length=len(payload), fragment=position))
     return pieces
+
+
+def fit_ipv6(packet: Packet, dont_fragment: bool, settings: Translation) -> list[Packet]:
+    """RFC 7915 §4.1"""
+    if dont_fragment:
+        if 40 + packet.length > settings.ipv6_mtu:
+            raise Drop(Reason.TOO_BIG, settings.ipv6_mtu)
+        return split(packet, settings.ipv6_mtu)  # only a fragment can still be too big, by its Fragment Header
+    if settings.fragment_header and not packet.fragment:
+        packet.fragment = Fragment(0, False)
+    return split(packet, settings.split_above)
 
 
 @dataclass(slots=True)

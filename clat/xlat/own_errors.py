@@ -4,8 +4,8 @@ from random import getrandbits
 
 from clat.xlat import icmp
 from clat.xlat.addresses import is_illegal_ipv4, is_illegal_ipv6
-from clat.xlat.drops import Drop, Reason
-from clat.xlat.headers import Packet
+from clat.xlat.drops import Counters, Drop, Reason
+from clat.xlat.headers import Packet, build, stated_size
 from clat.xlat.icmp import Kind
 
 _PROHIBITED = (
@@ -14,6 +14,7 @@ _PROHIBITED = (
     Reason.DESTINATION_EXCLUDED,
     Reason.HEADER_BEHIND_FRAGMENT,
     Reason.ZERO_CHECKSUM,
+    Reason.POOL_EXHAUSTED,
 )
 
 
@@ -38,9 +39,21 @@ def kind_for(drop: Drop, packet: Packet) -> Kind | None:
     return None
 
 
-def error_packet(kind: Kind, version: int, source: int, destination: int, quote: bytes) -> Packet:
-    carrier = Packet(version, source, destination, 0, b"", 0, identification=getrandbits(16))
-    return icmp.write_error(icmp.Error(kind, quote), carrier, icmp.LARGEST_ERROR[version])
+class Answers:
+    def __init__(self, per_second: int, counters: Counters) -> None:
+        self._limit, self._counters = RateLimit(per_second, burst=per_second), counters
+
+    def answer(self, drop: Drop, packet: Packet, data: bytes, source: int, now: float) -> list[bytes]:
+        """The error about `packet`, which was read from `data`, if one is due."""
+        if not (kind := kind_for(drop, packet)):
+            return []
+        if not self._limit.allows(now):
+            self._counters.errors_suppressed += 1
+            return []
+        self._counters.errors_sent += 1
+        error = icmp.Error(kind, data[: stated_size(data)])
+        carrier = Packet(packet.version, source, packet.source, 0, b"", 0, identification=getrandbits(16))
+        return [build(icmp.write_error(error, carrier, icmp.LARGEST_ERROR[packet.version]))]
 
 
 class RateLimit:

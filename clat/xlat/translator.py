@@ -5,21 +5,8 @@ from typing import Protocol
 from clat.xlat import icmp, own_errors, zero_checksum
 from clat.xlat.convert import convert
 from clat.xlat.drops import Counters, Drop, Reason
-from clat.xlat.fragments import MAX_PAYLOAD, Reassembly, split
-from clat.xlat.headers import (
-    AH,
-    FRAGMENT,
-    ICMP,
-    ICMPV6,
-    IGMP,
-    SKIPPED_HEADERS,
-    UDP,
-    Fragment,
-    Packet,
-    build,
-    parse,
-    stated_size,
-)
+from clat.xlat.fragments import MAX_PAYLOAD, Reassembly, fit_ipv6, split
+from clat.xlat.headers import AH, FRAGMENT, ICMP, ICMPV6, IGMP, SKIPPED_HEADERS, UDP, Packet, build, parse
 from clat.xlat.mapping import AddressMap
 from clat.xlat.relayed_errors import convert_error, read_quote
 from clat.xlat.translation import MIN_IPV6_MTU, Translation
@@ -66,7 +53,7 @@ class Translator:
         self.translation, self.observer = translation, observer
         self.addresses = AddressMap(translation)
         self.reassembly = Reassembly(lambda piece: observer.dropped(Reason.REASSEMBLY_FAILED, piece))
-        self._error_limit = own_errors.RateLimit(translation.errors_per_second, burst=translation.errors_per_second)
+        self._answers = own_errors.Answers(translation.errors_per_second, observer.counters)
 
     def translate(self, data: bytes, now: float) -> list[bytes]:
         """What to send for one packet: its translation, an ICMP error, or nothing."""
@@ -76,7 +63,7 @@ class Translator:
             results = [build(result) for result in self._forward(packet, now)]
         except Drop as drop:
             self.observer.dropped(drop.reason, packet)
-            return self._answer(drop, packet, data, now) if packet else []
+            return self._answers.answer(drop, packet, data, self._error_source(packet), now) if packet else []
         if packet.version == 4:
             self.observer.counters.to_ipv6 += 1
         else:
@@ -108,10 +95,7 @@ class Translator:
         if packet.version == 4 and packet.protocol == UDP:
             if packet.fragment and settings.reassembles and settings.computes_checksums:
                 return zero_checksum.release(packet, self.reassembly, now)
-            if zero_checksum.lacks_checksum(packet):
-                if packet.fragment or not settings.computes_checksums:
-                    raise Drop(Reason.ZERO_CHECKSUM)
-                return [zero_checksum.with_checksum(packet, packet)]
+            return [zero_checksum.completed(packet, settings.computes_checksums)]
         return [packet]
 
     def _cross(self, packet: Packet) -> list[Packet]:
@@ -119,24 +103,13 @@ class Translator:
             return [self._relay_error(packet)]
         result = convert(packet, *self.addresses.pair(packet))
         if packet.version == 4:
-            return self._fit_ipv6(result, packet.dont_fragment)
+            return fit_ipv6(result, packet.dont_fragment, self.translation)
         if self.addresses.is_hairpin(packet.destination):
             addresses = self.addresses.pair_to_ipv6(result.source, result.destination, hairpin=True)
-            return self._fit_ipv6(convert(result, *addresses), result.dont_fragment)
+            return fit_ipv6(convert(result, *addresses), result.dont_fragment, self.translation)
         if result.dont_fragment and result.size > self.translation.ipv4_mtu:
             raise Drop(Reason.TOO_BIG, max(MIN_IPV6_MTU, self.translation.ipv4_mtu + 20))
         return split(result, self.translation.ipv4_mtu)
-
-    def _fit_ipv6(self, packet: Packet, dont_fragment: bool) -> list[Packet]:
-        """RFC 7915 §4.1"""
-        settings = self.translation
-        if dont_fragment:
-            if 40 + packet.length > settings.ipv6_mtu:
-                raise Drop(Reason.TOO_BIG, settings.ipv6_mtu)
-            return split(packet, settings.ipv6_mtu)  # only a fragment can still be too big, by its Fragment Header
-        if settings.fragment_header and not packet.fragment:
-            packet.fragment = Fragment(0, False)
-        return split(packet, settings.split_above)
 
     def _relay_error(self, packet: Packet, hairpin: bool = False) -> Packet:
         settings, (error, quoted) = self.translation, read_quote(packet)
@@ -152,16 +125,10 @@ class Translator:
             self.observer.path_narrowed(max(MIN_IPV6_MTU, error.kind.value))
         return result
 
-    def _answer(self, drop: Drop, packet: Packet, data: bytes, now: float) -> list[bytes]:
-        if not (kind := own_errors.kind_for(drop, packet)):
-            return []
-        if not self._error_limit.allows(now):
-            self.observer.counters.errors_suppressed += 1
-            return []
-        self.observer.counters.errors_sent += 1
+    def _error_source(self, packet: Packet) -> int:
         source = int(self.translation.icmp_source)
-        if packet.version == 6:  # a CLAT owns no address in the provider's prefix, so it speaks as the host behind it
-            rule = None if self.translation.own_hosts_only else self.addresses.rule_for_ipv4(source)
-            source = rule.to_ipv6(source) if rule else packet.destination
-        quote = data[: stated_size(data)]
-        return [build(own_errors.error_packet(kind, packet.version, source, packet.source, quote))]
+        if packet.version == 4:
+            return source
+        # A CLAT owns no address in the provider's prefix, so it speaks as the host behind it.
+        rule = None if self.translation.own_hosts_only else self.addresses.rule_for_ipv4(source)
+        return rule.to_ipv6(source) if rule else packet.destination

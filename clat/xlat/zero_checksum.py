@@ -21,6 +21,15 @@ def with_checksum(first: Packet, whole: Packet) -> Packet:
     return replace(first, payload=with_word(first.payload, 6, value or 0xFFFF))
 
 
+def completed(packet: Packet, may_compute: bool) -> Packet:
+    """Without state, which cannot help a fragment."""
+    if not lacks_checksum(packet):
+        return packet
+    if packet.fragment or not may_compute:
+        raise Drop(Reason.ZERO_CHECKSUM)
+    return with_checksum(packet, packet)
+
+
 def release(piece: Packet, table: Reassembly, now: float) -> list[Packet]:
     """The fragments of UDP that may go on now. Only a datagram known to lack its checksum waits to be complete."""
     try:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from clat.lab.network import Lab
-from clat.lab.scenarios import home, mux, operators
+from clat.lab.scenarios import home, mux, operators, realms
 
 SCENARIOS: dict[str, Callable[[Lab], None]] = {
     "home": home.by_advertisement,
@@ -18,5 +18,7 @@ SCENARIOS: dict[str, Callable[[Lab], None]] = {
     "ecmp": operators.ecmp,
     "ivi": operators.ivi,
     "mux": mux.mux,
+    "yada": realms.yada,
+    "yatt": realms.yatt,
 }
 DEFAULT = "home"
