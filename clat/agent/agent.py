@@ -23,6 +23,7 @@ from clat.control.server import ControlServer
 from clat.control.status import plan_status
 from clat.errors import ClatError, FatalError
 from clat.linux import events, sysctl, system
+from clat.linux.firewalls import OtherFirewalls
 from clat.linux.system import now
 from clat.model.facts import Facts, Provided
 from clat.model.kernel import Kernel
@@ -38,12 +39,19 @@ log = logging.getLogger(__name__)
 
 class Agent:
     def __init__(
-        self, source: Source, config: Config, platform: Platform, runtime: Directory, memory: Memory, engine: Engine
+        self,
+        source: Source,
+        config: Config,
+        platform: Platform,
+        runtime: Directory,
+        memory: Memory,
+        engine: Engine,
+        other_firewalls: OtherFirewalls,
     ) -> None:
         self._source, self._config, self._platform = source, config, platform
         self._runtime, self._memory, self._engine = runtime, memory, engine
         self._changed, self._turn = asyncio.Event(), asyncio.Lock()
-        self._reconciler = Reconciler(memory.journal)
+        self._reconciler, self._other_firewalls = Reconciler(memory.journal), other_firewalls
         self._line = Line(memory, self._changed.set)
         self._advertisers = Advertisers(self._line.reports)
         self._monitor = Monitor(engine, platform, self._line.doubt)
@@ -98,6 +106,7 @@ class Agent:
 
     def _on_rules_changed(self) -> None:
         self._reconciler.doubt_rules()
+        self._other_firewalls.doubt()
         self._changed.set()
 
     def _stop(self, number: int) -> None:
@@ -125,8 +134,9 @@ class Agent:
         link = self._kernel.links.get(self._plan.wan or "")
         return bool(link and sysctl.read(f"ipv6/conf/{link.name}/mtu") not in (None, link.ipv6_mtu))
 
-    def _facts(self, provided: Provided | None) -> Facts:
+    async def _facts(self, provided: Provided | None) -> Facts:
         return Facts(
+            has_other_firewall=await self._other_firewalls.exist(),
             provided=provided,
             now=now(),
             kernel=self._kernel,
@@ -143,7 +153,7 @@ class Agent:
         try:
             self._kernel = await self._reconciler.secure_device(self._engine)
             config, provided = await self._platform.look(self._config)
-            facts = self._facts(provided)
+            facts = await self._facts(provided)
             plan = self._engine.role.plan(config, facts)
             self._memory.note(facts.learned)
             self._memory.store(announced=plan.announced)

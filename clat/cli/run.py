@@ -9,6 +9,7 @@ from clat.agent.memory import Memory
 from clat.cli.options import add_config_flags, add_runtime_flag, config_source
 from clat.cli.roles import role_of
 from clat.config.source import Source
+from clat.linux.firewalls import OtherFirewalls
 from clat.linux.privileges import find_user, require_network_admin
 from clat.platforms.linux import Platform
 from clat.platforms.openwrt.options import Options
@@ -42,6 +43,7 @@ def run(arguments: Namespace) -> int:
     runtime, state = Directory(arguments.runtime_dir), Directory(arguments.state_dir, optional=True)
     runtime.lock()
     memory, platform = Memory(runtime, state), OpenWrt(options) if options else Platform()
+    other_firewalls = OtherFirewalls()
     startup.give_up_root(user, (runtime, state), uses_ebpf=bool(engine.fast_path))
-    asyncio.run(Agent(source, config, platform, runtime, memory, engine).run())
+    asyncio.run(Agent(source, config, platform, runtime, memory, engine, other_firewalls).run())
     return 0

@@ -62,9 +62,11 @@ class Config:
         return self.firewall.enabled is not False and self._gateway_job(self.firewall.native, self.firewall.enabled)
 
     @property
-    def tracks_ipv6(self) -> bool:
-        """Tracking would strip a Fragment Header, and would see only the packets that miss the shortcut."""
-        return self.firewall.track_ipv6 and not (self.translator.fragment_header or self.translator.shortcut)
+    def may_track_ipv6(self) -> bool:
+        """Whether we may: it would strip a Fragment Header, and would see only the packets that miss the shortcut."""
+        return self.firewall.track_ipv6 is not False and not (
+            self.translator.fragment_header or self.translator.shortcut
+        )
 
     @property
     def fixed_pref64(self) -> IPv6Network | None:

@@ -67,7 +67,7 @@ class OpenPort:
 class Firewall:
     enabled: Annotated[bool | None, boolean] = None
     native: Annotated[bool | None, boolean] = None
-    track_ipv6: Annotated[bool, boolean] = True
+    track_ipv6: Annotated[bool | str, word_or(("auto",), boolean)] = "auto"
     pass_ipsec: Annotated[bool, boolean] = True
     open: Annotated[tuple[OpenPort, ...], entries_of(table_of(OpenPort))] = ()
 

@@ -9,6 +9,7 @@ _DROP = "counter drop"
 _FAMILY = {4: "ip", 6: "ip6"}
 # Never on the Internet (RFC 6092 REC-1 to REC-4). Documentation ranges pass, as labs use them.
 _BOGONS = "{ ::/96, ::ffff:0:0/96, 100::/64, 2001:10::/28, 3ffe::/16, fec0::/10 }"
+_ERRORS = "destination-unreachable, packet-too-big, time-exceeded, parameter-problem"
 _LINK_ICMP = "nd-router-advert, nd-neighbor-solicit, nd-neighbor-advert, mld-listener-query"
 
 
@@ -124,11 +125,13 @@ def _forward(firewall: Firewall) -> Iterator[str]:
         return
     if not firewall.tracks_ipv6:
         yield f"{out_of} ct state untracked accept"
+    if firewall.nat64:
+        yield f'iifname "{firewall.wan}" {into} ip6 saddr {firewall.nat64} accept'
     yield from _forged_from_outside(firewall)
     if firewall.wan and firewall.guards_native:
         yield from _forged_from_inside(firewall)
     if not firewall.tracks_ipv6:
-        yield f"{into} ct state untracked accept"
+        yield f"{into} icmpv6 type {{ {_ERRORS} }} accept" if firewall.nat64 else f"{into} ct state untracked accept"
     yield "ct state related accept"
     yield from _posing_as_ours(firewall)
     for opening in firewall.openings:

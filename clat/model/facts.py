@@ -25,5 +25,6 @@ class Facts:
     announced: tuple[Announced, ...] = ()
     path_mtu: int | None = None  # what a recent Packet Too Big said
     forwarded_before: bool = False  # IPv6 forwarding is on by someone else's choice
+    has_other_firewall: bool = False  # for IPv6
     secret: bytes = b""  # makes our choice of address ours alone, and the same each time
     system_resolvers: tuple[IPv4Address | IPv6Address, ...] = ()

@@ -58,6 +58,7 @@ class Firewall:
     openings: tuple[Opening, ...] = ()
     translated: tuple[IPv6Network, ...] = ()  # the IPv6 form of our IPv4 hosts
     tracks_ipv6: bool = True  # whether their IPv6 pass goes through connection tracking
+    nat64: IPv6Network | None = None  # set if what comes from there is left to the IPv4 pass to filter
     lan_prefixes: tuple[IPv6Network, ...] = ()  # the sources that a LAN may use
     keeps_unique_local_in: bool = True  # RFC 6092 REC-7
     stale_prefixes: tuple[IPv6Network, ...] = ()

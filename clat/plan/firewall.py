@@ -50,12 +50,18 @@ def plan_firewall(
     announced: tuple[Announced, ...],
     translated: tuple[IPv6Network, ...],
     nat: Nat,
+    nat64: IPv6Network | None,
 ) -> Firewall:
     routed = [
         IPv6Network(route.destination) for route in facts.kernel.foreign_routes(6) if route.interface in config.lan
     ]
     prefixes = [grant.prefix for lan in config.lan for grant in layout.on(lan)] + list(filter(is_routable, routed))
     chosen = config.firewall
+    # A flow is tracked as IPv4 anyway. Another firewall, though, would not know its IPv6 replies for what they are.
+    is_once_enough = (
+        wan and nat64 and not (nat.shared or config.eam or (chosen.track_ipv6 is True and config.may_track_ipv6))
+    )
+    is_unwatched = is_once_enough and not (facts.has_other_firewall or facts.provided)
     return Firewall(
         device=config.device,
         wan=wan,
@@ -66,7 +72,8 @@ def plan_firewall(
         passes_ipsec=chosen.pass_ipsec,
         openings=tuple(Opening(each.protocol, each.port, each.to) for each in chosen.open),
         translated=translated,
-        tracks_ipv6=bool(nat.shared) or config.tracks_ipv6,
+        tracks_ipv6=bool(nat.shared) or (config.may_track_ipv6 and not is_unwatched),
+        nat64=nat64 if is_once_enough else None,
         lan_prefixes=collapsed(prefixes),
         never_from_wan=collapsed([*translated, *(prefix for prefix in prefixes if prefix != layout.extended)]),
         keeps_unique_local_in=not any(is_unique_local(grant.prefix) for grant in layout.delegated),

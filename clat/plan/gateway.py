@@ -81,7 +81,7 @@ def plan_gateway(config: Config, facts: Facts, translates: bool = True) -> Plan:
         clat_prefix=mode.prefix,
         clat_address=mode.address,
         ipv4_mtu=ipv4_mtu if destinations else None,
-        firewall=plan_firewall(config, facts, uplink.name, layout, announced, translated, nat),
+        firewall=plan_firewall(config, facts, uplink.name, layout, announced, translated, nat, nat64),
         diversion=shortcut,
         sysctls=tuple(gateway_sysctls(config, facts, uplink.name, mode)),
         translation=replace(table, shortcut=shortcut.link_index if shortcut else 0) if own else None,

@@ -56,7 +56,7 @@ class Siit(Role):
             if r.interface == config.device and r.destination.version == 6
         )
         firewall = plan.firewall and replace(
-            plan.firewall, translated=collapsed(prefixes), tracks_ipv6=config.tracks_ipv6
+            plan.firewall, translated=collapsed(prefixes), tracks_ipv6=config.may_track_ipv6
         )
         return replace(plan, firewall=firewall)
 

@@ -4,9 +4,9 @@ import pytest
 
 from clat.lab.home import SERVER, SERVER6, full_home
 from clat.lab.network import wait_for
-from clat.lab.traffic import fetch, ping
+from clat.lab.traffic import fetch, open_socket, ping
 from clat.lab.wiretap import Wiretap
-from tests.lab.support import add_neighbour, arrives, start, start_learning, wait_for_ipv4
+from tests.lab.support import add_neighbour, arrives, echoes, start, start_learning, wait_for_ipv4
 
 STRANGER = "2001:db8:64::198.51.100.10"
 OPENINGS = "".join(
@@ -45,7 +45,7 @@ def test_forged_sources_do_not_leave(lab):
     assert agent.status()["packets"]["dropped"]["source-not-mapped"]
 
 
-@pytest.mark.parametrize("tracked", ["true", "false"])
+@pytest.mark.parametrize("tracked", ["true", '"auto"'])
 def test_our_own_sources_do_not_come_in(home, tracked):
     start(home, config=f"firewall.track_ipv6 = {tracked}\n{OPENINGS}")
     for address, host, port in ("2001:db8:1::2", home.gateway, 1), ("2001:db8:aa00:ff::192.168.1.2", home.lan, 2):
@@ -54,6 +54,30 @@ def test_our_own_sources_do_not_come_in(home, tracked):
             assert not arrives(home.provider, address, host, port, forged)
     for ipv4, host, port in ("192.168.1.1", home.gateway, 1), ("192.168.1.2", home.lan, 2):
         assert not arrives(home.provider, f"2001:db8:aa00:ff::{ipv4}", host, port, "2001:db8:64::192.168.1.3")
+
+
+def test_only_the_nat64_reaches_the_translator(home):
+    agent = start(home)
+    before = agent.status()["packets"]
+    assert not arrives(home.provider, "2001:db8:aa00:ff::192.168.1.2", home.lan, source="2001:db8:5::99")
+    assert agent.status()["packets"] == before
+
+
+@pytest.mark.parametrize("tool", ["nft", "ip6tables-legacy"])
+def test_ipv6_is_tracked_once_another_firewall_needs_it(home, tool):
+    agent, gateway = start(home), home.gateway
+    with open_socket(home.lan, SERVER, socket.SOCK_DGRAM, timeout=0.2) as flow:
+        flow.connect((SERVER, 7))
+        wait_for(lambda: echoes(flow), "the flow")
+        assert "2001:db8:aa00:ff:" not in gateway.run("conntrack", "-L", "-f", "ipv6")
+        if tool == "nft":
+            rules = "iifname wan ct state != established drop"
+            gateway.nft(f"table inet other {{ chain c {{ type filter hook forward priority 0; {rules}; }}; }}")
+        else:
+            gateway.run("sh", "-c", f"{tool} -A FORWARD -i wan -m conntrack ! --ctstate ESTABLISHED -j DROP")
+            agent.clat("reload")  # it sends no event
+        wait_for(lambda: echoes(flow), "the flow behind the other firewall")
+    assert not arrives(home.provider, "2001:db8:aa00:ff::192.168.1.2", home.lan, source=STRANGER)
 
 
 def test_other_networks_get_ipv4_too(home, datapath):

@@ -112,7 +112,7 @@ def test_an_ipv6_routers_error_comes_from_the_realm_it_is_in():
 
 
 def test_the_inner_packet_is_cut_and_never_the_envelope():
-    pieces = [IP(each) for each in Node(router(REALM1)).send(figure2(UDP() / bytes(3000)))]
+    pieces = [IP(each) for each in Node(router(REALM1)).send(figure2(UDP(sport=9, dport=9) / bytes(3000)))]
     assert [(len(each), each.flags, each.frag) for each in pieces] == [(1496, "DF", 0), (1496, "DF", 0), (136, "DF", 0)]
     assert judged(bytes(defragment([IP(bytes(each)[20:]) for each in pieces])[0])).load == bytes(3000)
 

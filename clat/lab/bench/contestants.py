@@ -86,7 +86,7 @@ CONTESTANTS: dict[str, Callable[[Home], AbstractContextManager[str]]] = {
     "tayga": _tayga,
     "ebpf": partial(_clat, "ebpf", _PREFIX),
     "ebpf, address mode": partial(_clat, "ebpf", _ADDRESS),
-    "ebpf, IPv6 untracked": partial(_clat, "ebpf", _PREFIX + "firewall.track_ipv6 = false"),
+    "ebpf, IPv6 tracked": partial(_clat, "ebpf", _PREFIX + "firewall.track_ipv6 = true"),
     "ebpf, shortcut": partial(_clat, "ebpf", _PREFIX + "translator.shortcut = true"),
     MANY: lambda home: _clat("ebpf", _PREFIX + many_mappings(100_000), home),
     "python": partial(_clat, "python", _PREFIX),
