@@ -1,5 +1,6 @@
 """`clat lab`, as a person uses it."""
 
+import json
 import os
 import signal
 import subprocess
@@ -57,3 +58,12 @@ def test_a_missing_program_is_named():
     hidden = f'mount --bind /dev/null "$(command -v tayga)" && exec {" ".join(LAB)} demo'
     done = subprocess.run(["unshare", "--mount", "sh", "-c", hidden], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (1, "clat: the lab needs tayga; on Debian, install tayga\n")
+
+
+def test_the_benchmark_reports_its_rivals_as_json():
+    report = json.loads(lab("bench", "--only", "dns", "--rounds", "1", "--json").stdout)
+    ours = [row for row in report["results"] if row["contestant"] == "clat"]
+    assert [(row["work"], list(row["ratios"])) for row in ours] == [
+        ("DNS, cache hits", ["dnsmasq"]),
+        ("DNS, cache misses", ["dnsmasq"]),
+    ]

@@ -1,7 +1,6 @@
-"""The ways to get a LAN host's packets across the gateway. Each yields the server's address as the host sees it."""
+"""The ways to get a LAN host's packets across the gateway. Each returns the server's address as the host sees it."""
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable
 from functools import partial
 from ipaddress import IPv4Address, IPv6Address
 
@@ -35,25 +34,20 @@ def bench_home(lab: Lab) -> Home:
     return home
 
 
-@contextmanager
-def _clat(datapath: str, config: str, home: Home, target: str = SERVER) -> Iterator[str]:
+def _clat(datapath: str, config: str, home: Home, target: str = SERVER) -> str:
     agent = home.start_agent(*INTERFACES, "--pref64", PREF64, "--datapath", datapath, config=config)
     agent.wait_for("up", timeout=300)
-    yield target
-    agent.stop()
+    return target
 
 
-@contextmanager
-def _nat44(home: Home) -> Iterator[str]:
-    home.provider.ip("address replace 100.65.0.1/24 dev line", f"address replace {SERVER}/32 dev lo")
-    home.provider.ip(f"route replace 100.65.0.2 dev line src {SERVER}")
+def _nat44(home: Home) -> str:
+    home.provider.ip("address add 100.65.0.1/24 dev line", f"address add {SERVER}/32 dev lo")
+    home.provider.ip(f"route add 100.65.0.2 dev line src {SERVER}")
     home.gateway.ip("address add 100.65.0.2/24 dev wan", "route add default via 100.65.0.1")
     home.gateway.nft(_STATEFUL_FILTER)
     home.gateway.nft("add chain inet bench out { type nat hook postrouting priority srcnat; }")
     home.gateway.nft("add rule inet bench out oifname wan masquerade")
-    yield SERVER
-    home.gateway.ip("address delete 100.65.0.2/24 dev wan")
-    home.gateway.nft("delete table inet bench")
+    return SERVER
 
 
 def many_mappings(count: int) -> str:
@@ -65,30 +59,26 @@ def many_mappings(count: int) -> str:
     return "eam = [\n" + ",\n".join(hosts) + "]\n"
 
 
-@contextmanager
-def _tayga(home: Home) -> Iterator[str]:
+def _tayga(home: Home) -> str:
     mapped = CLAT_PREFIX.replace("/96", LAN_HOST)
     settings = f"prefix {PREF64}\nipv4-addr 192.0.0.2\nipv6-addr 2001:db8:aa00:fe::1\nmap {LAN_HOST} {mapped}"
-    process = peers.start_tayga(home.gateway, "tayga", settings)
+    peers.start_tayga(home.gateway, "tayga", settings)
     home.gateway.ip("route add default dev tayga mtu 1472", f"route add {CLAT_PREFIX} dev tayga")
     home.gateway.nft(_STATEFUL_FILTER)
-    yield SERVER
-    peers.stop(process)
-    home.gateway.ip("link delete tayga")
-    home.gateway.nft("delete table inet bench")
+    return SERVER
 
 
 _PREFIX, _ADDRESS = f'clat_prefix = "{CLAT_PREFIX}"\n', f'clat_address = "{_CLAIMED}"\n'
-MANY = "ebpf, 100,000 mappings"
-CONTESTANTS: dict[str, Callable[[Home], AbstractContextManager[str]]] = {
-    "plain": partial(_clat, "auto", _PREFIX, target=SERVER_IN_PREF64),  # native IPv6 through the agent's own filter
+# Those that are compared most stand side by side.
+CONTESTANTS: dict[str, Callable[[Home], str]] = {
     "nat44": _nat44,
-    "tayga": _tayga,
-    "ebpf": partial(_clat, "ebpf", _PREFIX),
-    "ebpf, address mode": partial(_clat, "ebpf", _ADDRESS),
-    "ebpf, IPv6 tracked": partial(_clat, "ebpf", _PREFIX + "firewall.track_ipv6 = true"),
     "ebpf, shortcut": partial(_clat, "ebpf", _PREFIX + "translator.shortcut = true"),
-    MANY: lambda home: _clat("ebpf", _PREFIX + many_mappings(100_000), home),
+    "ebpf, IPv6 tracked": partial(_clat, "ebpf", _PREFIX + "firewall.track_ipv6 = true"),
+    "ebpf, address mode": partial(_clat, "ebpf", _ADDRESS),
+    "plain": partial(_clat, "auto", _PREFIX, target=SERVER_IN_PREF64),  # native IPv6 through the agent's own filter
+    "ebpf": partial(_clat, "ebpf", _PREFIX),
+    "ebpf, 100,000 mappings": lambda home: _clat("ebpf", _PREFIX + many_mappings(100_000), home),
     "python": partial(_clat, "python", _PREFIX),
+    "tayga": _tayga,
     "python, address mode": partial(_clat, "python", _ADDRESS),
 }

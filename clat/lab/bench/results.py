@@ -41,9 +41,9 @@ class Run:
                 "min": min(samples),
                 "max": max(samples),
                 "ratios": {
-                    rival: median(samples) / base
+                    rival: median(ratios)
                     for rival in work.rivals
-                    if rival != name and (base := median(contestants.get(rival, [0])))
+                    if rival != name and (ratios := _turn_by_turn(samples, contestants.get(rival, [])))
                 },
             }
             for work, contestants in self.samples.items()
@@ -53,7 +53,9 @@ class Run:
 
     def table(self) -> str:
         report, heading = self.report(), None
-        lines = [f"{report['machine']}; medians of {self.rounds} turns, with the lowest and the highest"]
+        lines = [
+            f"{report['machine']}; medians of {self.rounds} turns, with the lowest and the highest, and of their ratios"
+        ]
         for row in report["results"]:
             if heading != (heading := f"\n{row['work']} ({row['unit']})"):
                 lines.append(heading)
@@ -61,6 +63,10 @@ class Run:
             ratios = "".join(f"{ratio:8.2f} x {rival}" for rival, ratio in row["ratios"].items())
             lines.append(f"  {row['contestant']:<22}{row['median']:8.3g}  {spread:<16}{ratios}".rstrip())
         return "\n".join(lines)
+
+
+def _turn_by_turn(ours: list[float], theirs: list[float]) -> list[float]:
+    return [one / other for one, other in zip(ours, theirs, strict=False) if other]
 
 
 def _machine() -> str:

@@ -4,6 +4,7 @@ import json
 import re
 import sys
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
@@ -67,16 +68,23 @@ WORK: list[tuple[Work, bool, Measure]] = [
 
 
 def measure(lab: Lab, run: Run) -> None:
+    """A machine's speed drifts. With a copy of the network for each, rivals take their turns back to back."""
     require("iperf3", "ethtool")
-    home = bench_home(lab)
+    with ExitStack() as labs:
+        copies = [lab, *(labs.enter_context(Lab()) for _ in range(len(CONTESTANTS) - 1))]
+        ready = {name: _prepare(copy, name, run) for name, copy in zip(CONTESTANTS, copies, strict=True)}
+        for work, offloads, take in WORK:
+            for home, _ in ready.values():
+                home.set_offloads(offloads)
+            for _ in range(run.rounds):
+                for name, (home, target) in ready.items():
+                    run.take(work, name, partial(take, home, target, run.seconds))
+
+
+def _prepare(lab: Lab, name: str, run: Run) -> tuple[Home, str]:
+    run.show(f"setting up {name}")
+    target = CONTESTANTS[name](home := bench_home(lab))
     peers.start_script(home.provider, "connections")
     peers.wait_for_port(home.provider, "tcp", connections.PORT)
-    for _ in range(run.rounds):
-        for name, contestant in CONTESTANTS.items():
-            with contestant(home) as target:
-                wait_for(partial(ping, home.lan, target, timeout=0.3), f"an answer through {name}")
-                offloads = None
-                for work, wanted, take in WORK:
-                    if offloads != wanted:
-                        home.set_offloads(offloads := wanted)
-                    run.take(work, name, partial(take, home, target, run.seconds))
+    wait_for(lambda: ping(home.lan, target, timeout=0.3), f"an answer through {name}")
+    return home, target
