@@ -24,11 +24,14 @@ _OTHER_KIND = {TCP_OVER_IPV4: TCP_OVER_IPV6, TCP_OVER_IPV6: TCP_OVER_IPV4}
 _OTHER_KIND |= {kind | WITH_ECN: other | WITH_ECN for kind, other in _OTHER_KIND.items()}
 
 
-class Express:
-    """Each method takes where the frame ends, and returns where the translated one starts, or -1."""
+def frame_buffer() -> bytearray:
+    return bytearray(PACKET_AT + 40 + 0xFFFF)
 
-    def __init__(self, translator: Translator, buffer: bytearray) -> None:
-        self._buffer = buffer
+
+class Express:
+    """Each method takes a buffer and where its frame ends, and returns where the translated one starts, or -1."""
+
+    def __init__(self, translator: Translator) -> None:
         self._addresses, self._counters = translator.addresses, translator.observer.counters
         self._largest_with_df = translator.translation.ipv6_mtu
         self._largest_without_df = translator.translation.largest_plain_without_df
@@ -37,8 +40,7 @@ class Express:
         # Both addresses -> both in the other family, the growth of their sum, and the sum of the IPv4 ones.
         self._pairs: dict[bytes, tuple[bytes, int, int]] = {}
 
-    def to_ipv6(self, end: int) -> int:
-        buffer = self._buffer
+    def to_ipv6(self, buffer: bytearray, end: int) -> int:
         first, tos, total, identification, flags, ttl, protocol, check, pair = _IPV4.unpack_from(buffer, PACKET_AT)
         if first != 0x45 or total != end - PACKET_AT or flags & (MORE_FRAGMENTS | OFFSET_MASK) or not ttl:
             return -1
@@ -48,21 +50,20 @@ class Express:
         if (0x4500 + tos + total + identification + flags + (ttl << 8) + protocol + check + sum4) % MODULUS:
             return -1
         room = (self._largest_with_df if flags & DONT_FRAGMENT else self._largest_without_df) - 40
-        if not self._move_transport(protocol, _PAYLOAD4_AT, total - 20, room, growth, 20):
+        if not self._move_transport(buffer, protocol, _PAYLOAD4_AT, total - 20, room, growth, 20):
             return -1
         tos = tos & self._class_kept | self._class_set
         _IPV6.pack_into(buffer, PACKET_AT - 20, 6 << 28 | tos << 20, total - 20, protocol, ttl, addresses)
         return FRAME_AT - 20
 
-    def to_ipv4(self, end: int) -> int:
-        buffer = self._buffer
+    def to_ipv4(self, buffer: bytearray, end: int) -> int:
         first, length, protocol, hop_limit, pair = _IPV6.unpack_from(buffer, PACKET_AT)
         if first >> 28 != 6 or length != end - _PAYLOAD6_AT or length > 0xFFFF - 20 or not hop_limit:
             return -1
         if not (known := self._pairs.get(pair) or self._learn(pair)):
             return -1
         addresses, growth, sum4 = known
-        segment = self._move_transport(protocol, _PAYLOAD6_AT, length, self._ipv4_mtu - 20, growth, -20)
+        segment = self._move_transport(buffer, protocol, _PAYLOAD6_AT, length, self._ipv4_mtu - 20, growth, -20)
         if not segment:
             return -1
         flags, identification = (DONT_FRAGMENT, 0) if segment + 20 > LARGEST_WITHOUT_DF else (0, getrandbits(16))
@@ -73,9 +74,10 @@ class Express:
         )
         return FRAME_AT + 20
 
-    def _move_transport(self, protocol: int, at: int, length: int, room: int, growth: int, longer: int) -> int:
+    def _move_transport(
+        self, buffer: bytearray, protocol: int, at: int, length: int, room: int, growth: int, longer: int
+    ) -> int:
         """Rewrites the checksum and the virtio header, and returns a segment's size; or touches nothing, and 0."""
-        buffer = self._buffer
         if protocol == TCP and length >= 20:
             check_at, header_size = at + 16, (buffer[at + 12] >> 4) * 4
         elif protocol == UDP and length >= 8:

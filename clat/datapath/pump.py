@@ -4,8 +4,9 @@ import os
 import time
 from io import FileIO
 
-from clat.datapath.express import FRAME_AT, PACKET_AT, Express
+from clat.datapath.express import FRAME_AT, PACKET_AT, Express, frame_buffer
 from clat.datapath.offload import NO_OFFLOAD, wire_packets
+from clat.datapath.train import Train
 from clat.xlat.drops import Drop, Reason
 from clat.xlat.translator import PacketFunction, Translator
 
@@ -13,32 +14,35 @@ BATCH = 64  # packets for each wake-up, so that a flood starves nothing else
 _LINK_MULTICAST = b"\xff\x02"
 
 
-def _no_lane(end: int) -> int:
-    return -1
-
-
 class Pump:
     def __init__(self, fd: int, translator: PacketFunction) -> None:
         self._fd = fd
         self._read_into = FileIO(fd, closefd=False).readinto  # cheaper than readv, and an empty queue raises nothing
         self._translator = translator
-        self._buffer = bytearray(PACKET_AT + 40 + 0xFFFF)
-        express = Express(translator, self._buffer) if isinstance(translator, Translator) else None
-        self._lanes = (express.to_ipv6, express.to_ipv4) if express else (_no_lane, _no_lane)
+        self._buffer = frame_buffer()
+        self._express = Express(translator) if isinstance(translator, Translator) else None
+        self._trains = (Train(4, self._translate), Train(6, self._translate)) if self._express else ()
 
     def drain(self) -> None:
-        """Raises OSError if the device is gone."""
-        read_into, buffer, view = self._read_into, self._buffer, memoryview(self._buffer)
-        (to_ipv6, to_ipv4), room = self._lanes, view[FRAME_AT:]
-        for _ in range(BATCH):
-            if not (size := read_into(room)):
-                return
-            end = FRAME_AT + size
-            start = to_ipv6(end) if buffer[PACKET_AT] < 0x60 else to_ipv4(end)
+        """Raises OSError if the device is gone. No packet waits for one that has yet to come."""
+        read_into, buffer, trains = self._read_into, self._buffer, self._trains
+        room = memoryview(buffer)[FRAME_AT:]
+        try:
+            for _ in range(BATCH):
+                if not (size := read_into(room)):
+                    return
+                if not (trains and trains[buffer[PACKET_AT] >= 0x60].takes(buffer, FRAME_AT + size)):
+                    self._translate(buffer, FRAME_AT + size)
+        finally:
+            for train in trains:
+                train.leave()
+
+    def _translate(self, buffer: bytearray, end: int) -> None:
+        if express := self._express:
+            start = express.to_ipv6(buffer, end) if buffer[PACKET_AT] < 0x60 else express.to_ipv4(buffer, end)
             if start >= 0:
-                self._write(view[start:end])
-            else:
-                self._translate_in_full(bytes(view[FRAME_AT:end]))
+                return self._write(memoryview(buffer)[start:end])
+        return self._translate_in_full(bytes(buffer[FRAME_AT:end]))
 
     def _translate_in_full(self, frame: bytes) -> None:
         now = time.monotonic()

@@ -3,12 +3,12 @@
 MODULUS = 0xFFFF
 
 
-def word_sum(data: bytes | memoryview) -> int:
+def word_sum(data: bytes | bytearray | memoryview) -> int:
     total = int.from_bytes(data) % MODULUS
     return total * 256 % MODULUS if len(data) & 1 else total
 
 
-def checksum(data: bytes | memoryview, pseudo_header: int = 0) -> int:
+def checksum(data: bytes | bytearray | memoryview, pseudo_header: int = 0) -> int:
     """The field's value if `data` has zero there; zero if `data` has the right value there."""
     return -(word_sum(data) + pseudo_header) % MODULUS
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scapy.utils import checksum
 
 from clat.datapath.ebpf import FastPath
-from clat.datapath.express import FRAME_AT, PACKET_AT, Express
+from clat.datapath.express import FRAME_AT, PACKET_AT, Express, frame_buffer
 from clat.datapath.offload import NO_OFFLOAD
 from clat.datapath.tun import Tun
 from clat.xlat.mapping import AddressMap
@@ -120,13 +120,12 @@ def test_ebpf_rewrites_as_python_does(kernel):
 @pytest.mark.parametrize(("role", "prefix", "options"), CASES)
 def test_the_express_lane_agrees_with_the_full_translator(role, prefix, options):
     def load(translation):
-        buffer = bytearray(70000)
-        express = Express(Translator(translation, Observer()), buffer)
+        buffer, express = frame_buffer(), Express(Translator(translation, Observer()))
 
         def through(packet):
             end = PACKET_AT + len(packet)
             buffer[FRAME_AT:end] = NO_OFFLOAD + packet
-            start = (express.to_ipv6 if packet[0] < 0x60 else express.to_ipv4)(end)
+            start = (express.to_ipv6 if packet[0] < 0x60 else express.to_ipv4)(buffer, end)
             assert start >= 0 or buffer[PACKET_AT:end] == packet
             return start >= 0 and bytes(buffer[start + len(NO_OFFLOAD) : end])
 
