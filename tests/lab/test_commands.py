@@ -54,10 +54,11 @@ def test_two_labs_are_up_at_once_and_leave_the_host_alone():
     assert "is not up" in lab("exec", "--name", name, "lan", "true").stderr
 
 
-def test_a_missing_program_is_named():
-    hidden = f'mount --bind /dev/null "$(command -v tayga)" && exec {" ".join(LAB)} demo'
-    done = subprocess.run(["unshare", "--mount", "sh", "-c", hidden], capture_output=True, text=True)
-    assert (done.returncode, done.stderr) == (1, "clat: the lab needs tayga; on Debian, install tayga\n")
+@pytest.mark.parametrize(("action", "name"), [("demo", "tayga"), ("bench", "dnsperf")])
+def test_a_missing_program_is_named_before_any_work(action, name):
+    hidden = f'mount --bind /dev/null "$(command -v {name})" && exec {" ".join(LAB)} {action}'
+    done = subprocess.run(["unshare", "--mount", "sh", "-c", hidden], capture_output=True, text=True, timeout=60)
+    assert (done.returncode, done.stderr) == (1, f"clat: the lab needs {name}; on Debian, install {name}\n")
 
 
 def test_the_benchmark_reports_its_rivals_as_json():

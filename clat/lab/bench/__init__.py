@@ -1,1 +1,1 @@
-"""The benchmark: contestants take turns on one gateway, and only ratios within a run mean anything."""
+"""The benchmark: contestants take turns, and only ratios within a run mean anything."""

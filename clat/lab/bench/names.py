@@ -7,7 +7,7 @@ from pathlib import Path
 from clat.lab import peers
 from clat.lab.bench.results import Run, Work
 from clat.lab.home import GATEWAY, INTERFACES, PREFIXES, Home, static_home
-from clat.lab.network import Lab, require
+from clat.lab.network import Lab
 from clat.lab.provider import RESOLVER, start_unbound
 
 HITS, MISSES = (Work(f"DNS, {kind}", "thousand answers/s", ("dnsmasq",)) for kind in ("cache hits", "cache misses"))
@@ -17,7 +17,6 @@ _ANY_NAME = 'module-config: "iterator"\nlocal-zone: bench. redirect\nlocal-data:
 
 
 def measure(lab: Lab, run: Run) -> None:
-    require("dnsperf", "dnsmasq", "unbound")
     home = static_home(lab)
     home.provider.ip(f"address add {RESOLVER}/128 dev lo")
     start_unbound(home.provider, RESOLVER, _ANY_NAME, ". 60 SOA ns. admin. 1 2 3 4 5\n")

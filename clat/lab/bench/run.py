@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection
 
 from clat.lab.bench import footprint, names, scaling, traffic
 from clat.lab.bench.results import Run
-from clat.lab.network import Lab
+from clat.lab.network import Lab, require
 
 PARTS: dict[str, Callable[[Lab, Run], None]] = {
     "traffic": traffic.measure,
@@ -12,9 +12,15 @@ PARTS: dict[str, Callable[[Lab, Run], None]] = {
     "agent": footprint.measure,
     "scaling": scaling.measure,
 }
+_NEEDS = {
+    "traffic": ("iperf3", "ethtool"),
+    "dns": ("dnsperf", "dnsmasq", "unbound"),
+    "agent": ("radvd", "kea-dhcp6", "unbound"),
+}
 
 
 def run_benchmark(run: Run, parts: Collection[str]) -> None:
+    require(*sorted({name for part in parts for name in _NEEDS.get(part, ())}))  # now, not after minutes of work
     for part in parts:
         with Lab() as lab:
             PARTS[part](lab, run)

@@ -13,7 +13,7 @@ from clat.lab import connections, peers
 from clat.lab.bench.contestants import CONTESTANTS, bench_home
 from clat.lab.bench.results import Run, Work
 from clat.lab.home import Home
-from clat.lab.network import Lab, require, wait_for
+from clat.lab.network import Lab, wait_for
 from clat.lab.traffic import ping
 
 _RIVALS = "plain", "tayga", "ebpf"
@@ -69,7 +69,6 @@ WORK: list[tuple[Work, bool, Measure]] = [
 
 def measure(lab: Lab, run: Run) -> None:
     """A machine's speed drifts. With a copy of the network for each, rivals take their turns back to back."""
-    require("iperf3", "ethtool")
     with ExitStack() as labs:
         copies = [lab, *(labs.enter_context(Lab()) for _ in range(len(CONTESTANTS) - 1))]
         ready = {name: _prepare(copy, name, run) for name, copy in zip(CONTESTANTS, copies, strict=True)}
