@@ -63,10 +63,8 @@ class Config:
 
     @property
     def may_track_ipv6(self) -> bool:
-        """Whether we may: it would strip a Fragment Header, and would see only the packets that miss the shortcut."""
-        return self.firewall.track_ipv6 is not False and not (
-            self.translator.fragment_header or self.translator.shortcut
-        )
+        """Tracking would strip a Fragment Header."""
+        return self.firewall.track_ipv6 is not False and not self.translator.fragment_header
 
     @property
     def fixed_pref64(self) -> IPv6Network | None:
@@ -86,6 +84,8 @@ class Config:
         if self.mode == "shared" and self.translator.fragment_header:
             cure = "connection tracking would strip it; choose another mode"
             raise Fault(("translator", "fragment_header"), f"cannot work in shared mode, as {cure}")
+        if self.translator.shortcut and self.firewall.track_ipv6 is True:
+            raise Fault(("translator", "shortcut"), "skips the pass that track_ipv6 = true asks for; remove one")
         self._check_role()
 
     def _check_role(self) -> None:
@@ -110,3 +110,5 @@ class Config:
             raise Fault(("lan",), 'a host serves a LAN only with inside = "ipv4"; remove one of the two')
         if self.firewall.enabled or self.firewall.native:
             raise Fault(("firewall",), "the yada role has no filter; use rules of your own")
+        if self.translator.dscp != "copy":
+            raise Fault(("translator", "dscp"), "the yada role always copies it; remove it")

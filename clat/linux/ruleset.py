@@ -79,10 +79,14 @@ def _forged_from_outside(firewall: Firewall) -> Iterator[str]:
             yield f'iifname "{firewall.wan}" ip6 saddr {_set(firewall.never_from_wan)} {_DROP}'
 
 
-def _posing_as_ours(firewall: Firewall) -> Iterator[str]:
-    """A source in the NAT64 prefix can spell any IPv4 address, a LAN host's too."""
-    if ours := firewall.nat.mapped + firewall.nat.behind_lans:
-        yield f'iifname "{firewall.device}" ip saddr {_set(collapse_addresses(ours))} {_DROP}'
+def _accept_replies(firewall: Firewall, states: str) -> list[str]:
+    """A source in the NAT64 prefix can spell a LAN host's address. If the IPv6 pass lets that in, it must not pass
+    for part of a flow between our own hosts.
+    """
+    ours = firewall.nat.mapped + firewall.nat.behind_lans
+    posing = [f'iifname "{firewall.device}" ip saddr {_set(collapse_addresses(ours))} {_DROP}'] if ours else []
+    replies = [f"ct state {states} accept"]
+    return posing + replies if firewall.nat64 else replies + posing
 
 
 def _input(firewall: Firewall) -> Iterator[str]:
@@ -90,8 +94,7 @@ def _input(firewall: Firewall) -> Iterator[str]:
     if not firewall.guards_translated:
         return
     yield from _forged_from_outside(firewall)
-    yield "ct state established,related accept"
-    yield from _posing_as_ours(firewall)
+    yield from _accept_replies(firewall, "established,related")
     for opening in firewall.openings:
         if not opening.to:
             yield f"{_port(opening)} accept"
@@ -108,7 +111,7 @@ def _input(firewall: Firewall) -> Iterator[str]:
 
 
 def _forward(firewall: Firewall) -> Iterator[str]:
-    """Nearly every packet belongs to a flow whose first one was checked, and is done after two rules."""
+    """Nearly every packet belongs to a flow whose first one was checked, and is done after a few rules."""
     into, out_of = f'oifname "{firewall.device}"', f'iifname "{firewall.device}"'
     yield "tcp flags syn jump clamp"
     for ban in firewall.bans:
@@ -118,22 +121,22 @@ def _forward(firewall: Firewall) -> Iterator[str]:
         stale = f"iifname {_names(firewall.lans)} ip6 saddr {_set(firewall.stale_prefixes)}"
         yield f"{stale} reject with icmpv6 type policy-fail"
     if firewall.guards_translated:
-        yield "ct state established accept"
+        yield from _accept_replies(firewall, "established")
     if firewall.forwards_only_translated:
         yield f'iifname != "{firewall.device}" oifname != "{firewall.device}" meta nfproto ipv6 {_DROP}'
-    if not firewall.guards_translated:
-        return
-    if not firewall.tracks_ipv6:
-        yield f"{out_of} ct state untracked accept"
-    if firewall.nat64:
-        yield f'iifname "{firewall.wan}" {into} ip6 saddr {firewall.nat64} accept'
+    untracked = "meta nfproto ipv6 ct state untracked accept"
+    if firewall.guards_translated and not firewall.tracks_ipv6:
+        yield f"{out_of} {untracked}"
+    if firewall.guards_translated and firewall.nat64:  # it may be behind a VPN or a second uplink
+        yield f"iifname != {_names([*firewall.lans, firewall.device])} {into} ip6 saddr {firewall.nat64} accept"
     yield from _forged_from_outside(firewall)
     if firewall.wan and firewall.guards_native:
         yield from _forged_from_inside(firewall)
+    if not firewall.guards_translated:
+        return
     if not firewall.tracks_ipv6:
-        yield f"{into} icmpv6 type {{ {_ERRORS} }} accept" if firewall.nat64 else f"{into} ct state untracked accept"
+        yield f"{into} icmpv6 type {{ {_ERRORS} }} accept" if firewall.nat64 else f"{into} {untracked}"
     yield "ct state related accept"
-    yield from _posing_as_ours(firewall)
     for opening in firewall.openings:
         if isinstance(opening.to, IPv6Address):  # without a prefix it is an interface identifier, in any prefix
             address = f"& ::ffff:ffff:ffff:ffff == {opening.to}" if int(opening.to) >> 64 == 0 else opening.to

@@ -11,12 +11,13 @@ from clat.model.line import alive
 from clat.model.plan import Plan
 from clat.plan import lan
 from clat.plan.dns import plan_dns
-from clat.plan.firewall import collapsed, plan_firewall, plan_nat, plan_shortcut
+from clat.plan.firewall import collapsed, plan_firewall, plan_nat
 from clat.plan.ipv4 import native_route, our_routes
 from clat.plan.mode import Chooser, Mode, is_blocked
 from clat.plan.pref64 import choose_pref64, inquiries, why_none
 from clat.plan.prefixes import Layout, extend_uplink_prefix, lay_out
 from clat.plan.role import Role
+from clat.plan.shortcut import plan_shortcut
 from clat.plan.sides import MAX_ROUTES, sides
 from clat.plan.sysctls import gateway_sysctls
 from clat.plan.table import OWN_IPV4, address_rule, prefix_rules, translation
@@ -57,7 +58,7 @@ def plan_gateway(config: Config, facts: Facts, translates: bool = True) -> Plan:
 
     announced = lan.announcements(config, facts, layout)
     nat = plan_nat(config, facts, mode, own, native.interface if native else None)
-    shortcut = plan_shortcut(config, facts, uplink, mode, nat64)
+    shortcut, obstacle = plan_shortcut(config, facts, uplink, mode, nat64)
     table = translation(config, nat64, rules, uplink.mtu, facts.path_mtu)
     source = None if is_blocked(uplink, layout.source) else layout.source
     source = source or next((address.ip for address in uplink.addresses), None)
@@ -66,7 +67,7 @@ def plan_gateway(config: Config, facts: Facts, translates: bool = True) -> Plan:
     return Plan(
         state=state,
         reason=reason,
-        warning=f"the mappings need more than {MAX_ROUTES} routes, so none is added" if is_crowded else None,
+        warning=f"the mappings need more than {MAX_ROUTES} routes, so none is added" if is_crowded else obstacle,
         broken_step=broken_step,
         expects_replies=True,
         lans=config.lan,
@@ -81,7 +82,7 @@ def plan_gateway(config: Config, facts: Facts, translates: bool = True) -> Plan:
         clat_prefix=mode.prefix,
         clat_address=mode.address,
         ipv4_mtu=ipv4_mtu if destinations else None,
-        firewall=plan_firewall(config, facts, uplink.name, layout, announced, translated, nat, nat64),
+        firewall=plan_firewall(config, facts, uplink.name, layout, announced, translated, nat, nat64, bool(shortcut)),
         diversion=shortcut,
         sysctls=tuple(gateway_sysctls(config, facts, uplink.name, mode)),
         translation=replace(table, shortcut=shortcut.link_index if shortcut else 0) if own else None,

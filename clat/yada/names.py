@@ -33,18 +33,21 @@ class Names:
     def _may_differ(self, query: Query, answer: bytes) -> bool:
         """A client that validates or signs would refuse our records. Real IPv6 addresses need none of them."""
         data = query.data
-        is_ours = data[query.end - 4 : query.end] == struct.pack("!HH", self._type, _INTERNET) and not data[2] & 0x78
+        kind, its_class = struct.unpack_from("!HH", data, query.end - 4)
+        is_ours = kind in (_A, self._type) and its_class == _INTERNET and not data[2] & 0x78
         is_secured = (query.wants_dnssec and data[3] & _CHECKING_DISABLED) or (
             len(data) > query.end and not query.opt_at
         )
         if not is_ours or is_secured or answer[3] & 15 != NOERROR or answer[2] & TRUNCATED:
             return False
-        return self._type == _A or all(record.type != _AAAA for record in _answers(answer, query))
+        return kind == _A or all(record.type != _AAAA for record in _answers(answer, query))
 
     def amend(self, query: Query, answer: bytes, found: bytes) -> bytes:
         """`found` answers the question for double-A records. An A record beside them belongs to that host's realm."""
         if found[2] & TRUNCATED:
             return wire.bare_answer(query, answer[2] | TRUNCATED, answer[3])
+        if found[3] & 15 == SERVFAIL:  # the A record might lead to another machine of the same address
+            return wire.failure(query, SERVFAIL)
         records, settings = _answers(found, query), self._settings
         bodies = (found[each.at + 10 : each.end] for each in records if each.type == settings.yada.record_type)
         doubles = [Double(*struct.unpack("!II", body)) for body in bodies if len(body) == 8]
@@ -52,6 +55,8 @@ class Names:
             return answer
         ttl = min(LONGEST_TTL, *(record.ttl for record in records))
         nearest = [each for each in doubles if each.realm in settings.realms] or doubles
+        if int.from_bytes(query.data[query.end - 4 : query.end - 2]) != self._type:  # IPv4 reaches only our own realm
+            return answer if nearest[0].realm in settings.realms else self._answer(query, [], ttl)
         addresses = [address for each in nearest[:MAX_RECORDS] if (address := self._address(each, ttl))]
         return self._answer(query, addresses, ttl) if addresses else wire.failure(query, SERVFAIL)
 

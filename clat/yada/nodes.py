@@ -49,6 +49,8 @@ class Node:
         check_protocol(packet)
         message, is_inward = self._take(packet, now)
         check_protocol(message.packet)
+        if is_inward and message.destination.host == self.settings.speaker.host:  # its route leads back to us
+            raise Drop(Reason.DESTINATION_NOT_MAPPED)
         if message.packet.hop_limit <= self.settings.spends_hop:
             raise Drop(Reason.HOP_LIMIT_EXCEEDED)
         message.packet.hop_limit -= self.settings.spends_hop
@@ -75,6 +77,8 @@ class Host(Node):
 
     def _take(self, packet: Packet, now: float) -> tuple[Message, bool]:
         settings = self.settings
+        if packet.destination == settings.speaker.host:
+            raise Drop(Reason.DESTINATION_NOT_MAPPED)
         if settings.yada.inside == "ipv6":
             is_inward = packet.version == 4
         else:

@@ -60,7 +60,7 @@ def _attract(config: Config, plan: Plan, whole: N, ours: list[N]) -> Plan:
     bans = Ban(config.lan, others, tuple(ours)), Ban((str(config.wan),), (whole,), others, only_to_device=True)
     return replace(
         plan,
-        firewall=plan.firewall and replace(plan.firewall, bans=plan.firewall.bans + bans),
+        firewall=plan.firewall and replace(plan.firewall, bans=plan.firewall.bans + (bans if others else ())),
         routes=(*plan.routes, *routes),
         steering=(*plan.steering, *(Steering(name, STEERED_TABLE, whole.version) for name in config.lan)),
     )

@@ -2,7 +2,7 @@ import socket
 
 import pytest
 
-from clat.lab.home import SERVER, SERVER6, full_home
+from clat.lab.home import CLAT_PREFIX, LAN_HOST, PREF64, SERVER, SERVER6, full_home
 from clat.lab.network import wait_for
 from clat.lab.traffic import fetch, open_socket, ping
 from clat.lab.wiretap import Wiretap
@@ -56,6 +56,42 @@ def test_our_own_sources_do_not_come_in(home, tracked):
         assert not arrives(home.provider, f"2001:db8:aa00:ff::{ipv4}", host, port, "2001:db8:64::192.168.1.3")
 
 
+def test_a_stranger_cannot_join_a_flow_between_our_own_hosts(home):
+    start(home)
+    with (
+        open_socket(home.gateway, LAN_HOST, socket.SOCK_DGRAM) as ours,
+        open_socket(home.lan, LAN_HOST, socket.SOCK_DGRAM) as peer,
+    ):
+        ours.bind(("192.168.1.1", 5000))
+        peer.bind((LAN_HOST, 5001))
+        ours.sendto(b"?", (LAN_HOST, 5001))
+        peer.sendto(b"true", peer.recvfrom(9)[1])
+        assert ours.recv(9) == b"true"
+        with home.provider.socket(socket.AF_INET6, socket.SOCK_DGRAM) as stranger:
+            stranger.setsockopt(socket.SOL_IP, 15, 1)  # IP_FREEBIND
+            stranger.bind((f"2001:db8:64::{LAN_HOST}", 5001))
+            stranger.sendto(b"forged", ("2001:db8:aa00:ff::192.168.1.1", 5000))
+        wait_for(lambda: "packets 1 " in home.gateway.run("nft", "list", "chain", "inet", "clat", "input"), "the drop")
+        peer.sendto(b"true", ("192.168.1.1", 5000))
+        assert ours.recv(9) == b"true"
+
+
+def test_a_users_notrack_rule_opens_nothing(home):
+    start(home)
+    home.gateway.nft("table ip raw { chain c { type filter hook prerouting priority raw; udp dport 53 notrack; }; }")
+    assert not arrives(home.provider, f"2001:db8:aa00:ff::{LAN_HOST}", home.lan, 53, STRANGER)
+
+
+@pytest.mark.parametrize("config", ["", "translator.shortcut = true"])
+def test_the_nat64_may_be_behind_another_link(home, config):
+    start(home, config=config)
+    home.lab.connect(home.gateway, "vpn", home.provider, "vpn")
+    home.provider.ip("address add 2001:db8:7::1/64 dev vpn", f"route add {CLAT_PREFIX} via 2001:db8:7::2")
+    home.gateway.ip("address add 2001:db8:7::2/64 dev vpn", f"route add {PREF64} via 2001:db8:7::1")
+    tap = Wiretap(home.gateway, "vpn")
+    wait_for(lambda: ping(home.lan, SERVER, timeout=0.3) and any(p[40] == 128 for p in tap.packets()), "the detour")
+
+
 def test_only_the_nat64_reaches_the_translator(home):
     agent = start(home)
     before = agent.status()["packets"]
@@ -78,6 +114,7 @@ def test_ipv6_is_tracked_once_another_firewall_needs_it(home, tool):
             agent.clat("reload")  # it sends no event
         wait_for(lambda: echoes(flow), "the flow behind the other firewall")
     assert not arrives(home.provider, "2001:db8:aa00:ff::192.168.1.2", home.lan, source=STRANGER)
+    assert "dport=5000" not in gateway.run("conntrack", "-L", "-f", "ipv6")
 
 
 def test_other_networks_get_ipv4_too(home, datapath):

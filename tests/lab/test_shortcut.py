@@ -66,6 +66,18 @@ def test_it_outlives_a_crash_is_repaired_and_leaves_no_trace(home):
     assert kernel_state(home.gateway) == before
 
 
+def test_it_gives_way_to_another_firewall_unless_told_otherwise(home):
+    agent = start(home, config=SHORTCUT)
+    home.gateway.nft("add table inet other")
+    wait_for(lambda: "another firewall" in (agent.status()["warning"] or ""), "the warning")
+    wait_for(lambda: "clat" not in home.gateway.run("nft", "list", "tables", "netdev"), "the shortcut to go")
+    assert (udp_echoes(home.lan, SERVER), takes_it(home)) == (True, False)
+    for tracked, status in ("true", 2), ("false", 0):
+        agent.config_file.write_text(f"{SHORTCUT}firewall.track_ipv6 = {tracked}")
+        assert agent.clat("reload").returncode == status
+    assert takes_it(home)
+
+
 def test_it_follows_an_uplink_that_is_recreated(home):
     start(home, config=SHORTCUT)
     home.gateway.ip("link delete wan")

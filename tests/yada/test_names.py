@@ -13,7 +13,7 @@ from tests.xlat.support import DATAGRAM
 from tests.yada.support import ONE, REALM1, TWO, YATT2, Node, figure3, host
 
 
-def look_up(node, *doubles, kind="A", **options):
+def look_up(node, *doubles, kind="A", rcode=0, **options):
     """The name has an A record, and these double-A records behind an alias."""
 
     def upstream(data, reply):
@@ -21,6 +21,7 @@ def look_up(node, *doubles, kind="A", **options):
         if answer.q.qtype == QTYPE.A:
             answer.add_answer(RR(answer.q.qname, ttl=60, rdata=A("192.0.2.1")))
         if answer.q.qtype == 65280:
+            answer.header.rcode = rcode
             answer.add_answer(RR(answer.q.qname, QTYPE.CNAME, ttl=500, rdata=CNAME("true.example")))
             bodies = (b"".join(IPv4Address(part).packed for part in each) for each in doubles)
             answer.add_answer(*(RR("true.example", 65280, ttl=900, rdata=RD(body)) for body in bodies))
@@ -53,8 +54,14 @@ def test_what_takes_no_address_of_the_pool(doubles, options, address):
     assert (look_up(node, *doubles, **options)[0][0], node.role.pool_usage()["held"]) == (address, 0)
 
 
-def test_ipv6_programs_get_the_yatt_address():
-    assert look_up(Node(host(REALM1, 'inside = "ipv6"')), TWO, kind="AAAA") == [(YATT2, 500)]
+def test_ipv6_programs_get_the_yatt_address_and_no_other_realms_ipv4():
+    node = Node(host(REALM1, 'inside = "ipv6"'))
+    assert look_up(node, TWO, kind="AAAA") == [(YATT2, 500)]
+    assert [look_up(node, double) for double in (TWO, ONE)] == [0, [("192.0.2.1", 60)]]
+
+
+def test_a_failed_look_up_does_not_lead_into_the_wrong_realm():
+    assert look_up(Node(host(REALM1)), rcode=2) == 2
 
 
 def test_an_entry_outlives_its_ttl_and_a_full_pool_is_servfail():

@@ -54,6 +54,18 @@ def test_yatt_makes_figure_5_and_back(payloads, config, figure):
     assert bytes(reply) == bytes(figure2(payloads[0], TWO, ONE, ttl=63, id=reply.payload.id))
 
 
+@pytest.mark.parametrize(
+    ("config", "packet"),
+    [
+        (router(REALM2), figure2(DATAGRAM, ONE, (REALM2, "192.0.0.8"))),
+        (host(REALM2), IP(src=HOST2, dst="192.0.0.8") / DATAGRAM),
+    ],
+)
+def test_nothing_goes_to_the_source_of_our_errors(config, packet):
+    node = Node(config)
+    assert ([IP(each).proto for each in node.send(packet)], node.drops) == ([1], {"destination-not-mapped": 1})
+
+
 def test_clat_translate(clat, tmp_path):
     wrpcap(str(tmp_path / "in"), [figure2(DATAGRAM), figure2(DATAGRAM, ONE, ("240.0.0.3", HOST2))])
     result = clat("translate", tmp_path / "in", tmp_path / "out", config=router(REALM2, TO_IPV6))
