@@ -77,12 +77,15 @@ INLINE u32 sum_of_payload(struct packet *skb, u32 at)
 
 #pragma unroll
 	for (int round = 0; round < MAX_CHUNKS; round++, at += CHUNK) {
-		size = skb->len - at;
-		asm volatile("" : "+r"(size)); /* the verifier must see the bounds on this very register */
-		if (size > CHUNK)
-			size = CHUNK;
-		if (size < 1)
+		if (at >= skb->len)
 			break;
+		/* The verifier must see both bounds on this very register, and an old one learns nothing from `!= 0`. */
+		size = skb->len - at - 1;
+		asm volatile("" : "+r"(size));
+		if (size > CHUNK - 1)
+			size = CHUNK - 1;
+		asm volatile("" : "+r"(size));
+		size++;
 		__builtin_memset(chunk, 0, CHUNK);
 		if (skb_load_bytes(skb, at, chunk, size))
 			return 0;
