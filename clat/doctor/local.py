@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
+from clat.doctor.rules import passes
 from clat.doctor.survey import Line
 from clat.errors import ClatError
 from clat.linux import sysctl
@@ -20,10 +21,14 @@ class Filter(NamedTuple):
     def checks_reverse_path(self) -> bool:
         return "fib saddr" in self.text or "rpfilter" in self.text
 
-    def blocks_forwarded_ipv4(self, names: list[str]) -> bool:
-        """The doctor cannot send as a LAN host, so this is read from the rules: a closed chain that never names us."""
-        is_closed = re.search(r"hook forward [^\n]*policy drop", self.text) and not self.table.startswith("ip6 ")
-        return bool(is_closed) and not any(name in self.text for name in names)
+    def blocks_forwarded_ipv4(self, line: Line, lan: str) -> bool:
+        """Where its rules are beyond us, a closed chain that never names the LAN or the device is taken to."""
+        if not self.table.startswith(("ip ", "inet ")):
+            return False
+        if (is_passed := passes(self.text, lan, line.config.device)) is not None:
+            return not is_passed
+        names = [f'"{line.config.device}"', f'"{lan}"', *(str(each.network) for each in line.kernel.ipv4_on(lan))]
+        return bool(re.search(r"hook forward .*policy drop", self.text)) and not any(n in self.text for n in names)
 
 
 async def foreign_filters() -> list[Filter]:

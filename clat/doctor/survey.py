@@ -61,6 +61,8 @@ async def converse(
 async def survey(config: Config, kernel: Kernel, status: Message | None) -> Line:
     if status:
         config = replace(config, wan=status["wan"], lan=tuple(status["lan"]), device=status["device"])
+        if status["state"] in ("up", "degraded") and not status["pref64"]:  # no other setting lets it do without
+            config = replace(config, pref64="none")
 
     def look(learned: Learned) -> Uplink:
         return find_uplink(config, Facts(system.now(), kernel, learned, system_resolvers=system.resolvers()))

@@ -95,6 +95,8 @@ def translator(line: Line, target: IPv4Address, trip: Trip, filters: list[Filter
         if status["broken_step"] != "translator":
             return Check("translator", None, "it waits for the steps above")
         return broken(f"it is waiting: {status['reason']}", "See the agent's log.")
+    if not trip.source and line.config.pref64 == "none":
+        return broken(f'pref64 is "none", and no mapping leads to {target}', "Name a mapped address with --target.")
     if not trip.source:
         return broken(f"no IPv4 route leads to {target}", "If route.table is set, add an `ip rule` for it.")
     routes = [r for r in line.kernel.routes if target in r.destination and r.table == MAIN_TABLE]
@@ -131,11 +133,9 @@ def translator(line: Line, target: IPv4Address, trip: Trip, filters: list[Filter
         if suspects:
             return broken(f"{fate}, by another firewall: {suspects}", cure)
         return broken(fate, "Check `exclude`, rp_filter, `ip rule`, and the drops in `clat status`.")
-    names = [f'"{name}"' for name in (device, *line.config.lan)] + [
-        str(each.network) for each in line.kernel.ipv4_on(*line.config.lan)
-    ]
-    if closed := [each.table for each in filters if line.config.lan and each.blocks_forwarded_ipv4(names)]:
-        return broken(f"another firewall drops the LAN's forwarded IPv4: table {closed[0]}", cure)
+    for lan in line.config.lan:
+        if closed := [each.table for each in filters if each.blocks_forwarded_ipv4(line, lan)]:
+            return broken(f"another firewall drops the IPv4 that is forwarded from {lan}: table {closed[0]}", cure)
     detail = f"{status['mode']} mode on {status['datapath']}"
     if sysctl.read("ipv4/conf/all/ignore_routes_with_linkdown"):
         detail += "; with ipv4 ignore_routes_with_linkdown set, IPv4 pauses whenever the agent restarts"
@@ -182,7 +182,8 @@ def dns(line: Line, resolvers: dict[str, bool]) -> Check:
     if line.uplink.fault or not (resolvers or proxy):
         return Check("dns", None, "no resolver to test")
     detail = f"the resolver {', '.join(resolvers)} is dead" if resolvers else "the provider names no resolver"
-    is_chosen = bool(line.config.dns.upstreams)
+    providers = {str(each) for each in line.uplink.resolvers}
+    is_chosen = bool(line.config.dns.upstreams) or any(name.partition("%")[0] not in providers for name in resolvers)
     advice = "Check upstreams under [dns]." if is_chosen else "Set upstreams under [dns], and tell the provider."
     # A line that is configured by hand need not name one.
     return Check("dns", False if resolvers else None, detail + problems, advice, LOCAL if is_chosen else PROVIDER)

@@ -66,6 +66,10 @@ FAULTS = {
         "local",
         "table ip docker",
     ),
+    "one pass of two": (
+        lambda h: block(h.gateway, "forward", "policy drop; ct state established accept; iifname clat accept"),
+        *("translator", "local", "forwarded from lan"),
+    ),
     "reverse path": (
         lambda h: block(h.gateway, "prerouting", 'meta nfproto ipv4 fib saddr oifname != "lan" drop'),
         *("translator", "local", "reverse-path"),
@@ -102,6 +106,15 @@ def test_a_healthy_line_even_if_narrow_and_the_target_ignores_pings(lab, mode):
     assert first_fault(home.gateway) is None
     home.internet.sysctl("ipv4/icmp_echo_ignore_all", 1)
     assert doctor(home.gateway).stdout.endswith("IPv4 works.\n")
+
+
+@pytest.mark.parametrize(
+    ("config", "step"), [('dns.upstreams = "2001:db8:5::99"', "dns"), ('pref64 = "none"', "translator")]
+)
+def test_the_provider_is_not_blamed_for_the_agents_settings(lab, config, step):
+    home = full_home(lab)
+    home.start_agent(*INTERFACES, config=config).wait_for("up")
+    assert first_fault(home.gateway)[:2] == (step, "local")
 
 
 def test_no_nat64_with_and_without_an_agent(lab):
