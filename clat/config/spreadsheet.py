@@ -14,10 +14,15 @@ from clat.xlat.addresses import Rule
 _HEADINGS = {"ipv4": r"ip\W?v?4|\bv4", "ipv6": r"ip\W?v?6|\bv6", "direction": "direction"}
 _LOOKS = {
     "ipv4": r"\d+\.\d+\.\d+\.\d+(\s*/.*)?",
-    "ipv6": r"[0-9a-f]*:[0-9a-f]*:[0-9a-f:.]*:?.*",
+    "ipv6": r"([0-9a-f:]*::|([0-9a-f]+:){6}).*",  # no MAC address or time of day
     "direction": "both|4to6|6to4",
 }
-_IS_DATA = re.compile(r"\d+\.\d+\.\d+\.\d|::|(:[0-9a-f]+){3}", re.IGNORECASE)
+_IS_DATA = re.compile(r"\S{0,45}?(\d\.\d+\.\d+\.\d|::|(:[0-9a-f]+){3})", re.IGNORECASE)  # in a cell's first word
+_SWALLOWED = re.compile(r"\n(?=.*\d\.\d+\.\d+\.\d)(?=.*:[0-9a-f]*:).*[,;\t|]", re.IGNORECASE)
+
+
+class _Unreadable(Exception):
+    pass
 
 
 def read_spreadsheet(data: bytes, name: str, earlier: tuple[Rule, ...]) -> tuple[Rule, ...]:
@@ -32,8 +37,8 @@ def read_spreadsheet(data: bytes, name: str, earlier: tuple[Rule, ...]) -> tuple
         if len(rules) > MAX_MAPPINGS:
             raise Fault((), f"too many mappings; list at most {MAX_MAPPINGS}")
         refuse_duplicates(rules)
-    except csv.Error as error:
-        raise UsageError(f"{name}, after row {number}: {error}") from None
+    except _Unreadable as error:
+        raise UsageError(f"{name}, {error}") from None
     except Fault as fault:
         where = fault.path[0] if fault.path else None
         number = numbers[where - len(earlier)] if isinstance(where, int) else number
@@ -45,21 +50,35 @@ def read_spreadsheet(data: bytes, name: str, earlier: tuple[Rule, ...]) -> tuple
 
 def _entries(text: str) -> Iterator[tuple[int, dict[str, str]]]:
     columns: dict[str, int] = {}
-    headings: list[str] = []
-    for number, row in enumerate(csv.reader(io.StringIO(text), delimiter=_delimiter(text), skipinitialspace=True), 1):
-        cells = [cell.strip() for cell in row]
-        if not any(cells) or cells[0].startswith("#") or cells == headings:
-            continue
-        if not columns and not _IS_DATA.search(" ".join(cells)):  # a title, or the headings
-            found = _columns(cells, _HEADINGS, whole=False)
-            if found.keys() >= {"ipv4", "ipv6"} and found["ipv4"] != found["ipv6"]:
-                columns, headings = found, cells
-            continue
-        columns = columns or {"ipv4": 0, "ipv6": 1, "direction": -1} | _columns(cells, _LOOKS, whole=True)
-        entry = {key: cells[at] for key, at in columns.items() if 0 <= at < len(cells) and cells[at]}
-        if columns.get("direction") == -1:  # without headings, any cell may hold it
-            entry["direction"] = next((cell for cell in cells if cell.lower() in ("4to6", "6to4")), "both")
-        yield number, entry
+    number = title = 0
+    try:
+        for number, row in enumerate(
+            csv.reader(io.StringIO(text), delimiter=_delimiter(text), skipinitialspace=True), 1
+        ):
+            cells = [cell.strip() for cell in row]
+            if any("\n" in cell and _SWALLOWED.search(cell) for cell in cells):
+                raise ValueError("a quote is not closed, and swallows the mappings below; close it")
+            if not any(cells) or cells[0].startswith("#"):
+                continue
+            if not any(map(_IS_DATA.match, cells)):
+                found = _columns(cells, _HEADINGS, whole=False)
+                if found.keys() >= {"ipv4", "ipv6"} and found["ipv4"] != found["ipv6"]:
+                    columns = found
+                    continue
+                if not columns or (sum(map(bool, cells)) == 1 and "".join(cells)[0].isalpha()):
+                    title = title or number
+                    continue
+            columns = columns or {"ipv4": 0, "ipv6": 1, "direction": -1} | _columns(cells, _LOOKS, whole=True)
+            entry = {key: cells[at] for key, at in columns.items() if 0 <= at < len(cells) and cells[at]}
+            if columns.get("direction") == -1:  # without headings, any cell may hold it
+                entry["direction"] = next((cell for cell in cells if cell.lower() in ("4to6", "6to4")), "both")
+            yield number, entry
+    except csv.Error as error:
+        raise _Unreadable(f"after row {number}: {error}") from None
+    except ValueError as error:
+        raise _Unreadable(f"row {number}: {error}") from None
+    if title and not columns:
+        raise _Unreadable(f"row {title}: neither headings nor mappings follow; write rows like 192.0.2.1,2001:db8::1")
 
 
 def _columns(cells: list[str], patterns: dict[str, str], whole: bool) -> dict[str, int]:
@@ -69,7 +88,7 @@ def _columns(cells: list[str], patterns: dict[str, str], whole: bool) -> dict[st
         for key, pattern in patterns.items()
     }
     if crowded := [key for key, places in found.items() if len(places) > 1]:
-        raise csv.Error(f"two columns could be {crowded[0]}; give just one that heading")
+        raise ValueError(f"two columns could be {crowded[0]}; give just one that heading")
     return {key: places[0] for key, places in found.items() if places}
 
 

@@ -22,6 +22,9 @@ def look_up(clat, tmp_path):
         'Name,IPv6,IPv4\n"caf\xe9, web"," 2001:DB8::1 ",192.0.2.1\ndb,2001:db8:c::/124,"192.0.2.16/28"'.encode(
             "cp1252"
         ),
+        f"Pool 192.0.2.0/24 in 2001:db8::/32\n{ROWS}",
+        "IPv4 clients,,IPv6 servers\nName,IPv4,IPv6\nweb,192.0.2.1,2001:db8::1\nRack 2,,\n,192.0.2.17,2001:db8:c::1",
+        ROWS.replace("\n", ',02:00:00:00:00:01,10:30:00,"two\nlines"\n'),
         "2001:db8::1;192.0.2.1\n# a note\n2001:db8:c::/124;192.0.2.16/28",
     ],
 )
@@ -41,7 +44,10 @@ def test_directions(look_up, heading):
         (f"192.0.2.300,2001:db8::3\n{ROWS}", "row 1: ipv4"),
         (f"{ROWS}192.0.2.3,", "row 3: ipv6 is missing"),
         (f"ipv4,ipv6\n{ROWS}192.0.2.1,2001:db8::3\n192.0.2.9,2001:db8::9", "row 4: 192.0.2.1/32 is mapped twice"),
-        (f"old ipv4,new ipv4,ipv6\n{ROWS}", "two columns could be ipv4"),
+        (f"old ipv4,new ipv4,ipv6\n{ROWS}", "row 1: two columns could be ipv4"),
+        (f'192.0.2.9,2001:db8::9,"old\n{ROWS}', "row 1: a quote is not closed"),
+        (f"ipv4,ipv6\n{ROWS}web,mail", "row 4: ipv4"),
+        ("hello\nworld", "row 1: neither headings nor mappings"),
         (b"PK\3\4", "save it as CSV"),
     ],
 )
