@@ -34,16 +34,20 @@ def plan_dns(
         each.value.network for each in own
     ]
 
-    def outside(server: Endpoint) -> Endpoint:
+    def is_near(server: Endpoint) -> bool:
         address = server.address
-        is_near = address.is_loopback or address.is_link_local or any(address in network for network in clients)
-        return server if is_near or address.version == 4 else replace(server, source=source)
+        return address.is_loopback or address.is_link_local or any(address in network for network in clients)
+
+    def outside(server: Endpoint) -> Endpoint:
+        return server if is_near(server) or server.address.version == 4 else replace(server, source=source)
 
     providers = tuple(outside(Endpoint(address, interface=uplink.name)) for address in uplink.resolvers)
     upstreams, problems = [], []
     for server in chosen.upstreams:
-        if not isinstance(server.address, IPv4Address) or server.address.is_loopback or (has_native_ipv4 and not nat64):
+        if not isinstance(server.address, IPv4Address) or is_near(server) or (has_native_ipv4 and not nat64):
             upstreams.append(outside(server))
+        elif any(server.address in network for network in config.exclude):
+            problems.append(f"the upstream {server} is IPv4, and `exclude` keeps it off the NAT64")
         elif nat64:
             upstreams.append(outside(replace(server, address=embed(nat64, server.address))))
         else:

@@ -90,7 +90,7 @@ def plan_gateway(config: Config, facts: Facts, translates: bool = True) -> Plan:
         addresses=(*_own_addresses(config, facts, uplink, layout, bool(own)), *lan_addresses),
         proxies=tuple(Address(interface, IPv6Interface(address)) for interface, address in mode.defended),
         routes=(
-            *lan.routes(facts, layout, announced),
+            *lan.routes(config, facts, layout, announced),
             *(Route(prefix, config.device) for prefix in translated),
             *missing_routes(uplink, [*(grant.prefix for grant in layout.delegated), *translated], config.route.metric),
             *our_routes(config, kernel, uplink, destinations, ipv4_mtu),

@@ -31,7 +31,7 @@ def addresses(facts: Facts, layout: Layout) -> list[Address]:
     return [Address(lan, IPv6Interface((layout.own_address(grant.prefix), 64))) for lan, grant in subnets]
 
 
-def routes(facts: Facts, layout: Layout, announced: tuple[Announced, ...]) -> list[Route]:
+def routes(config: Config, facts: Facts, layout: Layout, announced: tuple[Announced, ...]) -> list[Route]:
     """A stale prefix keeps its route, for the error that tells a host to stop using it, unless it has moved on."""
     on_link = [(lan, grant.prefix) for lan, grants in layout.lans.items() for grant in grants]
     in_use = {
@@ -39,7 +39,11 @@ def routes(facts: Facts, layout: Layout, announced: tuple[Announced, ...]) -> li
         *(prefix for _, prefix in on_link),
         *(r.destination for r in facts.kernel.foreign_routes(6) if r.interface),
     }
-    on_link += [(each.interface, each.prefix) for each in announced if each.stale_until and each.prefix not in in_use]
+    stale = (each for each in announced if each.stale_until and each.prefix not in in_use)
+    translated = config.clat_prefix
+    on_link += [
+        (each.interface, each.prefix) for each in stale if not (translated and each.prefix.subnet_of(translated))
+    ]
     return [
         *(Route(prefix, lan, _ON_LINK_METRIC) for lan, prefix in on_link if facts.kernel.is_enabled(lan)),
         *(Route(grant.prefix, None, _NULL_ROUTE_METRIC) for grant in layout.leased),

@@ -99,3 +99,13 @@ def test_a_stored_lease_moves_to_the_new_clock_even_if_the_calendar_went_back():
     state = State(lease=Lease(delegations=(grant("2001:db8::/56", 1500, 1400),)), saved=Moment("old", 500, 1e9))
     ends = [state.as_of(Moment("new", 10, date)).lease.delegations[0].valid_until for date in (1e9 + 100, 0)]
     assert ends == [910, 1010]
+
+
+def test_a_stale_prefix_gives_its_route_up_to_the_translator():
+    old = IPv6Network("2001:db8:aa00::/64")
+    result = plan(
+        grant("2001:db8:aa00::/56"), config=f'{GATEWAY}clat_prefix = "{old}"', announced=(Announced("lan", old),)
+    )
+    assert [route.interface for route in result.routes if route.destination.overlaps(old) and route.interface] == [
+        "clat"
+    ]
