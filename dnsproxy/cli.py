@@ -55,11 +55,17 @@ def _prefix(text: str) -> Network:
         raise ValueError("is not a prefix; write it like 2001:db8::/96") from None
 
 
-def _over_ipv6(server: Endpoint, pref64: Network | None) -> Endpoint:
+def _nat64_prefix(text: str) -> IPv6Network:
+    if not isinstance(prefix := _prefix(text), IPv6Network) or prefix.prefixlen not in (32, 40, 48, 56, 64, 96):
+        raise ValueError("is no NAT64 prefix; use an IPv6 /32, /40, /48, /56, /64 or /96")
+    return prefix
+
+
+def _over_ipv6(server: Endpoint, pref64: IPv6Network | None) -> Endpoint:
     """RFC 6052 §2.2"""
     if server.address.version == 6 or server.address.is_loopback:
         return server
-    if not isinstance(pref64, IPv6Network) or pref64.prefixlen not in (32, 40, 48, 56, 64, 96):
+    if not pref64:
         raise Refusal(f"the upstream {server} is IPv4, and there is no NAT64 prefix to reach it through; give --pref64")
     start = pref64.network_address.packed[: pref64.prefixlen // 8] + server.address.packed
     packed = start if len(start) == 16 else start[:8] + b"\0" + start[8:]
@@ -93,7 +99,7 @@ def _places(text: str) -> Iterator[tuple[Endpoint, Network]]:
 
 
 def _settings(arguments: argparse.Namespace) -> Settings:
-    pref64 = arguments.pref64 and _read("--pref64", arguments.pref64, _prefix)
+    pref64 = arguments.pref64 and _read("--pref64", arguments.pref64, _nat64_prefix)
     places = [place for text in arguments.listen for place in _read("--listen", text, lambda each: list(_places(each)))]
     forwards = [_read("--forward", text, _forwarding) for text in arguments.forward]
     return Settings(

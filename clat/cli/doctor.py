@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import asdict
 
 from clat.agent.startup import look_at_kernel
-from clat.cli.options import add_config_flags, add_runtime_flag, config_source
+from clat.cli.options import add_config_flags, add_runtime_flag, config_source, flag
 from clat.config import values
 from clat.control.client import ask
 from clat.doctor import DEFAULT_TARGET, examine
@@ -23,7 +23,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--target",
         metavar="IPV4",
-        type=values.ipv4_address,
+        type=flag(values.ipv4_address),
         default=DEFAULT_TARGET,
         help="whom to reach (default: %(default)s)",
     )

@@ -55,16 +55,21 @@ def _demo(arguments: Namespace) -> None:
     print("\nIt all worked, and the lab is gone again.")
 
 
+def _naming(lab: Lab) -> str:
+    return "" if lab.name == "lab" else f" --name {lab.name}"
+
+
 def _up(arguments: Namespace) -> None:
     with ExitStack() as unless_it_works:
         lab = unless_it_works.enter_context(Lab(arguments.name))
         agent = full_home(lab).start_agent(*INTERFACES)
         agent.wait_for("up")
         unless_it_works.pop_all()
-    name = "" if lab.name == "lab" else f" --name {lab.name}"
+    name = _naming(lab)
     print(DRAWING)
     print(f"Try:   clat lab exec{name} lan ping {SERVER}")
     print(f"       clat lab exec{name} gateway clat status")
+    print(f"Edit:  {agent.config_file}, then clat lab exec{name} gateway clat reload")
     print(f"Logs:  {lab.folder}/*/*.log")
     print(f"End:   clat lab down{name}")
 
@@ -72,7 +77,7 @@ def _up(arguments: Namespace) -> None:
 def _exec(arguments: Namespace) -> None:
     lab = Lab(arguments.name)
     if not lab.exists:
-        raise ClatError(f"the lab {lab.name} is not up; start it with `clat lab up`")
+        raise ClatError(f"the lab {lab.name} is not up; start it with `clat lab up{_naming(lab)}`")
     hosts = lab.hosts()
     words = arguments.words[1:] if arguments.words[:1] == ["--"] else arguments.words
     if arguments.host not in hosts or not words:

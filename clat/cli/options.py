@@ -1,10 +1,12 @@
 """Flags that several commands share."""
 
 import os
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Callable
 
 from clat.config.load import DEFAULT_PATH
 from clat.config.source import ConfigSource
+from clat.config.values import Reader, T
 
 _OVERRIDES = "wan", "lan", "pref64", "clat_prefix", "datapath"
 
@@ -30,3 +32,15 @@ def add_runtime_flag(parser: ArgumentParser) -> None:
         default=os.environ.get("CLAT_RUNTIME_DIR", "/run/clat"),
         help="the agent's socket and journal (default: %(default)s)",
     )
+
+
+def flag(read: Reader[T]) -> Callable[[str], T]:
+    """As argparse's `type`, so that the reader's own cause and cure are shown."""
+
+    def checked(text: str) -> T:
+        try:
+            return read(text)
+        except ValueError as error:
+            raise ArgumentTypeError(f"{text!r:.60} {error}") from None
+
+    return checked

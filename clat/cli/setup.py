@@ -1,10 +1,10 @@
 import subprocess
 import sys
 from argparse import ArgumentParser, Namespace
-from ipaddress import IPv4Interface
 from pathlib import Path
 
 from clat.agent.startup import look_at_kernel
+from clat.cli.options import flag
 from clat.config import values
 from clat.errors import ClatError, UsageError
 from clat.linux.privileges import require_network_admin
@@ -17,9 +17,10 @@ _RELOAD = ("systemctl", "daemon-reload"), ("nmcli", "general", "reload"), ("nmcl
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("--wan", metavar="IF", type=values.interface, help="the uplink (default: proposed)")
-    parser.add_argument("--lan", metavar="IF", type=values.interface, help="the LAN (default: proposed)")
-    parser.add_argument("--address", metavar="A/LEN", type=IPv4Interface, help="the gateway's, such as 192.168.1.1/24")
+    interface, address = flag(values.interface), flag(values.lan_address)
+    parser.add_argument("--wan", metavar="IF", type=interface, help="the uplink (default: proposed)")
+    parser.add_argument("--lan", metavar="IF", type=interface, action="append", help="the LAN (default: proposed)")
+    parser.add_argument("--address", metavar="A/LEN", type=address, help="the gateway's, such as 192.168.1.1/24")
     parser.add_argument("--yes", action="store_true", help="do not ask")
     parser.add_argument("--undo", action="store_true", help="take back an earlier setup")
     parser.add_argument("--root", metavar="DIR", type=Path, default=Path("/"), help="write there, and start nothing")
@@ -51,14 +52,15 @@ def run(arguments: Namespace) -> int:
 def _propose(arguments: Namespace, is_live: bool) -> Proposal:
     kernel = look_at_kernel()
     wireless = {name for name in kernel.links if Path("/sys/class/net", name, "wireless").exists()}
-    wan, lan = choose_interfaces(kernel, wireless, arguments.wan, arguments.lan)
+    chosen, *further = arguments.lan or [None]
+    if further:
+        raise UsageError("setup arranges one LAN; name one, and add the others to clat.toml afterwards")
+    wan, lan = choose_interfaces(kernel, wireless, arguments.wan, chosen)
     if is_live and (missing := {wan, lan} - kernel.links.keys()):
         raise UsageError(f"there is no interface {min(missing)}; choose from {', '.join(kernel.links)}")
     if is_live and not (find_program("dnsmasq") and Path(AGENT_UNIT).exists()):
         raise ClatError("setup needs the clat package and dnsmasq; install the .deb and dnsmasq-base")
     address = arguments.address or choose_address(kernel, lan)
-    if not 8 <= address.network.prefixlen <= 29 or address.ip in (address.network[0], address.network[-1]):
-        raise UsageError(f"{address} is no host's address in a subnet with room; write it like 192.168.1.1/24")
     is_wired = wan not in wireless and (wan not in kernel.links or kernel.links[wan].kind in ("", "veth"))
     return Proposal(wan, lan, address, is_wired, keeps_ssh=is_live and _has_ssh_login())
 

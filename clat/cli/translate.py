@@ -1,3 +1,4 @@
+import errno
 import math
 import os
 import sys
@@ -32,6 +33,15 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> int:
+    try:
+        return _translate(arguments)
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        raise ClatError(f"cannot write {arguments.output} ({error.strerror}); make room, or name another") from None
+
+
+def _translate(arguments: Namespace) -> int:
     progress = Progress()
     reporter = _Reporter(progress)
     config = config_source(arguments).read()

@@ -77,6 +77,8 @@ class Config:
             raise Fault(("device",), f"{self.device} is the name of the translator's own TUN; choose another")
         if self.clat_prefix and self.fixed_pref64 and self.clat_prefix.overlaps(self.fixed_pref64):
             raise Fault(("clat_prefix",), "overlaps pref64; take it from the prefix that is routed to this gateway")
+        if self.clat_address and self.fixed_pref64 and self.clat_address in self.fixed_pref64:
+            raise Fault(("clat_address",), "lies in pref64; take it from the uplink's own prefix")
         if self.clat_prefix and self.mode not in ("auto", "prefix"):
             raise Fault(("clat_prefix",), f'selects prefix mode, but mode is "{self.mode}"; remove one of the two')
         if self.clat_address and (self.clat_prefix or self.mode not in ("auto", "address")):

@@ -3,7 +3,8 @@
 import re
 import shlex
 from collections.abc import Callable
-from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
+from contextlib import suppress
+from ipaddress import IPv4Address, IPv4Interface, IPv4Network, IPv6Address, IPv6Network
 from typing import TypeVar
 
 from clat.xlat.addresses import is_illegal_ipv4, is_illegal_ipv6, prefix_fault
@@ -13,6 +14,7 @@ T = TypeVar("T")
 Reader = Callable[[object], T]
 
 MAX_LIST = 1024
+_TRANSLATORS = IPv4Network("192.0.0.0/24")  # holds our own address and the source of our errors
 SAFE_INTERFACE = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.@+-]{0,14}")
 
 
@@ -96,17 +98,25 @@ def ipv6_network(value: object) -> IPv6Network:
     return IPv6Network(prefix_bits(value, 6))
 
 
+def _one_address(value: object, version: int) -> int:
+    """Or zero, which is no host's."""
+    written = text(value)
+    try:
+        address, length = prefix_bits(written, version)
+    except ValueError:
+        return 0
+    return address if length == (32 if version == 4 else 128) else 0
+
+
 def ipv4_address(value: object) -> IPv4Address:
-    address, length = prefix_bits(value, 4)
-    if length != 32 or is_illegal_ipv4(address):
-        raise ValueError("is not one unicast address; write it like 192.0.2.1")
+    if is_illegal_ipv4(address := _one_address(value, 4)):
+        raise ValueError("is not one unicast IPv4 address; write it like 192.0.2.1")
     return IPv4Address(address)
 
 
 def ipv6_address(value: object) -> IPv6Address:
-    address, length = prefix_bits(value, 6)
-    if length != 128 or is_illegal_ipv6(address) or IPv6Address(address).is_link_local:
-        raise ValueError("is not one routable address; write it like 2001:db8::464")
+    if is_illegal_ipv6(address := _one_address(value, 6)) or IPv6Address(address).is_link_local:
+        raise ValueError("is not one routable IPv6 address; write it like 2001:db8::464")
     return IPv6Address(address)
 
 
@@ -121,8 +131,7 @@ def unicast_block(shortest: int, longest: int) -> Reader[IPv4Network]:
 
 
 def interface_identifier(value: object) -> IPv6Address:
-    bits, length = prefix_bits(value, 6)
-    if length != 128 or not 0 < bits < 1 << 64:
+    if not 0 < (bits := _one_address(value, 6)) < 1 << 64:
         raise ValueError("is not an interface identifier; write it like ::1")
     return IPv6Address(bits)
 
@@ -136,9 +145,20 @@ def endpoint(value: object) -> Endpoint:
 
 
 def endpoint_with_port(value: object) -> Endpoint:
-    if (found := endpoint(value)).port == DNS_PORT:
-        raise ValueError("needs a port of its own; write it like 192.168.1.1:4640")
-    return found
+    written = text(value)
+    with suppress(ValueError):
+        if (found := read_endpoint(written)).port != DNS_PORT:
+            return found
+    raise ValueError("is not an address with a port of its own; write it like 192.168.1.1:4640")
+
+
+def lan_address(value: object) -> IPv4Interface:
+    with suppress(ValueError):
+        address = IPv4Interface(text(value))
+        network = unicast_block(8, 29)(str(address.network))
+        if address.ip not in (network[0], network[-1]) and not network.overlaps(_TRANSLATORS):
+            return address
+    raise ValueError("is no host's address in a LAN with room; write it like 192.168.1.1/24")
 
 
 def command(value: object) -> tuple[str, ...]:

@@ -70,7 +70,7 @@ class Host:
 
     def as_user(self, *words: str) -> list[str]:
         """A command line that also sees this host's own /sys and resolv.conf, in a mount namespace of its own."""
-        script = '[ ! -e /etc/resolv.conf ] || mount --bind "$0" /etc/resolv.conf && exec "$@"'
+        script = '[ ! -e /etc/resolv.conf ] || mount --bind "$1" /etc/resolv.conf && shift && exec "$@"'
         return [
             program("ip"),
             "netns",
@@ -79,6 +79,7 @@ class Host:
             "sh",
             "-c",
             script,
+            self.name,
             f"{self.folder}/resolv.conf",
             *words,
         ]

@@ -14,8 +14,8 @@ from clat.platforms.setup.proposal import choose_address, choose_interfaces
 ROOT = Path(__file__).parent.parent.parent
 
 
-def setup(root, *words):
-    return main(["setup", "--root", str(root), "--wan", "eth0", "--lan", "eth1", "--address", "10.7.0.1/24", *words])
+def setup(root, *words, lan="eth1"):
+    return main(["setup", "--root", str(root), "--wan", "eth0", "--lan", lan, "--address", "10.7.0.1/24", *words])
 
 
 def contents(root):
@@ -42,17 +42,44 @@ def test_undo_restores_even_after_a_second_setup(tmp_path):
     (tmp_path / "etc/clat").mkdir(parents=True)
     (tmp_path / "etc/clat/clat.toml").write_text("# mine\n")
     before = contents(tmp_path)
-    assert [setup(tmp_path, "--yes"), setup(tmp_path, "--yes", "--lan", "eth2")] == [0, 0]
+    assert [setup(tmp_path, "--yes"), setup(tmp_path, "--yes", lan="eth2")] == [0, 0]
     assert main(["check", "--config", str(tmp_path / "etc/clat/clat.toml")]) == 0
     subprocess.run(["dnsmasq", "--test", f"--conf-file={tmp_path}/etc/clat/dnsmasq.conf"], check=True)
     assert (setup(tmp_path, "--undo", "--yes"), contents(tmp_path)) == (0, before)
 
 
-def test_undo_keeps_edits(tmp_path):
-    setup(tmp_path, "--yes")
-    (tmp_path / "etc/clat/dnsmasq.conf").write_text("# edited\n")
+def test_every_edit_is_kept(tmp_path):
+    for text in "# edited\n", "# again\n":
+        setup(tmp_path, "--yes")
+        (tmp_path / "etc/clat/dnsmasq.conf").write_text(text)
     setup(tmp_path, "--undo", "--yes")
-    assert list(filter(None, contents(tmp_path).values())) == [b"# edited\n"]
+    assert sorted(filter(None, contents(tmp_path).values())) == [b"# again\n", b"# edited\n"]
+
+
+@pytest.mark.parametrize(
+    ("lan", "words", "message"),
+    [
+        *((lan, (), "two interfaces") for lan in ("eth0", "lo", "clat")),
+        ("eth1", ("--lan", "eth2"), "one LAN"),
+        *(("eth1", ("--address", each), "like 192.168.1.1/24") for each in ("x", "224.0.0.1/24", "192.0.0.1/29")),
+    ],
+)
+def test_impossible_choices(tmp_path, capsys, lan, words, message):
+    assert (setup(tmp_path, "--yes", *words, lan=lan), contents(tmp_path)) == (2, {})
+    assert message in capsys.readouterr().err
+
+
+def test_a_link_does_not_lead_it_out_of_the_image(tmp_path):
+    (tmp_path / "image/etc/clat").mkdir(parents=True)
+    (tmp_path / "image/etc/clat/clat.toml").symlink_to(tmp_path / "outside")
+    before = contents(tmp_path)
+    assert (setup(tmp_path / "image", "--yes"), contents(tmp_path)) == (1, before)
+
+
+def test_undo_without_its_record_fails(tmp_path):
+    setup(tmp_path, "--yes")
+    (tmp_path / "etc/clat/setup.json").write_text("{")
+    assert setup(tmp_path, "--undo", "--yes") == 1
 
 
 def test_the_packaged_configuration_is_valid_with_every_line_switched_on(clat):

@@ -1,10 +1,14 @@
 """Writes files so that they can be taken back."""
 
+import os
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from itertools import count
 from pathlib import Path
 
-from clat.platforms.setup.proposal import LEASES, LINKS, UPLINK_PROFILE
+from clat.errors import ClatError
+from clat.platforms.setup.proposal import ENABLED, LEASES, LINKS, UPLINK_PROFILE
 from clat.store.files import Directory, Document
 
 RECORD = "etc/clat/setup.json"
@@ -22,10 +26,22 @@ def _open_record(root: Path) -> Document[Record]:
 
 
 def touched(root: Path) -> list[str]:
-    return list(_open_record(root).value.before) if (root / RECORD).exists() else []
+    if not (root / RECORD).exists():
+        return []
+    if not (record := _open_record(root)).existed:
+        raise ClatError(f"cannot undo without {root / RECORD}; remove the files that setup has marked yourself")
+    return list(record.value.before)
+
+
+def _stay_inside(root: Path, paths: Iterable[str]) -> None:
+    """In a mounted image, an absolute link leads into this machine."""
+    for path in paths:
+        if not (root / path).resolve().is_relative_to(root.resolve()):
+            raise ClatError(f"{root / path} leads out of {root} by a link; replace the link")
 
 
 def write(root: Path, files: dict[str, str]) -> None:
+    _stay_inside(root, (*files, RECORD, ENABLED))
     parents = {str(parent) for path in (*files, *LINKS) for parent in Path(path).parents}
     made = [
         path for path in (*sorted(parents), *LINKS) if not (root / path).exists() and not (root / path).is_symlink()
@@ -47,6 +63,7 @@ def write(root: Path, files: dict[str, str]) -> None:
 
 def undo(root: Path) -> None:
     record = _open_record(root)
+    _stay_inside(root, (*record.value.before, ENABLED, str(Path(LEASES).parent)))
     for path, before in record.value.before.items():
         _keep_edits(root / path, record.value.written[path])
         (root / path).unlink(missing_ok=True) if before is None else (root / path).write_bytes(before)
@@ -59,4 +76,5 @@ def undo(root: Path) -> None:
 
 def _keep_edits(path: Path, written: str | None) -> None:
     if written is not None and path.exists() and path.read_bytes() != written.encode():
-        print(f"You have edited {path}; your version is kept as {path.rename(f'{path}~')}")
+        spare = next(name for tildes in count(1) if not os.path.lexists(name := f"{path}{'~' * tildes}"))
+        print(f"You have edited {path}; your version is kept as {path.rename(spare)}")

@@ -1,8 +1,10 @@
 """Which interface is which, and the files that follow from it."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from ipaddress import IPv4Interface
 
+from clat.config.values import lan_address
 from clat.errors import UsageError
 from clat.model.kernel import Kernel
 
@@ -26,6 +28,8 @@ class Proposal:
 
 
 def choose_interfaces(kernel: Kernel, wireless: set[str], wan: str | None, lan: str | None) -> tuple[str, str]:
+    if (wan and wan == lan) or {wan, lan} & {"lo", "clat"}:
+        raise UsageError("the uplink and the LAN must be two interfaces, and neither lo nor clat; name others")
     usable = [link.name for link in kernel.links.values() if link.mac and link.kind in ("", "veth", "vlan")]
     defaults = [
         route.interface
@@ -36,7 +40,7 @@ def choose_interfaces(kernel: Kernel, wireless: set[str], wan: str | None, lan: 
     plugged = [name for name in usable if kernel.links[name].carrier]
     wan = wan or next((name for name in (*defaults, *plugged, *usable) if name and name != lan), None)
     lan = lan or next((name for name in (*plugged, *usable) if name != wan and name not in wireless), None)
-    if not wan or not lan or wan == lan:
+    if not wan or not lan:
         found = ", ".join(usable) or "none"
         raise UsageError(
             f"a gateway needs an uplink and a wired LAN (found: {found}); plug one in, or name --wan and --lan"
@@ -51,10 +55,16 @@ def choose_address(kernel: Kernel, lan: str) -> IPv4Interface:
         if route.destination.prefixlen >= 16 and route.interface != lan
     ]
     fixed = [each.value for each in kernel.addresses if each.interface == lan and each.permanent]
-    present = [each for each in fixed if isinstance(each, IPv4Interface) and each.is_private and not each.is_link_local]
+    present = [each for each in fixed if isinstance(each, IPv4Interface) and _suits_a_lan(each)]
     candidates = [*present, *(IPv4Interface(f"192.168.{n}.1/24") for n in range(1, 255)), IPv4Interface("10.46.4.1/24")]
     free = (each for each in candidates if not any(each.network.overlaps(network) for network in taken))
     return next(free, candidates[-1])
+
+
+def _suits_a_lan(address: IPv4Interface) -> bool:
+    with suppress(ValueError):
+        return lan_address(str(address)).is_private and not address.is_link_local
+    return False
 
 
 def files(proposal: Proposal) -> dict[str, str]:
