@@ -50,11 +50,9 @@ def read_spreadsheet(data: bytes, name: str, earlier: tuple[Rule, ...]) -> tuple
 
 def _entries(text: str) -> Iterator[tuple[int, dict[str, str]]]:
     columns: dict[str, int] = {}
-    number = title = 0
+    rows, number, title = csv.reader(io.StringIO(text), delimiter=_delimiter(text), skipinitialspace=True), 0, 0
     try:
-        for number, row in enumerate(
-            csv.reader(io.StringIO(text), delimiter=_delimiter(text), skipinitialspace=True), 1
-        ):
+        for number, row in enumerate(rows, 1):
             cells = [cell.strip() for cell in row]
             if any("\n" in cell and _SWALLOWED.search(cell) for cell in cells):
                 raise ValueError("a quote is not closed, and swallows the mappings below; close it")

@@ -16,12 +16,10 @@ _LINK_MULTICAST = b"\xff\x02"
 
 class Pump:
     def __init__(self, fd: int, translator: PacketFunction) -> None:
-        self._fd = fd
         self._read_into = FileIO(fd, closefd=False).readinto  # cheaper than readv, and an empty queue raises nothing
-        self._translator = translator
         self._buffer = frame_buffer()
-        self._express = Express(translator) if isinstance(translator, Translator) else None
-        self._trains = (Train(4, self._translate), Train(6, self._translate)) if self._express else ()
+        self._send = _Outlet(fd, translator).send
+        self._trains = (Train(4, self._send), Train(6, self._send)) if isinstance(translator, Translator) else ()
 
     def drain(self) -> None:
         """Raises OSError if the device is gone. No packet waits for one that has yet to come."""
@@ -32,12 +30,20 @@ class Pump:
                 if not (size := read_into(room)):
                     return
                 if not (trains and trains[buffer[PACKET_AT] >= 0x60].takes(buffer, FRAME_AT + size)):
-                    self._translate(buffer, FRAME_AT + size)
+                    self._send(buffer, FRAME_AT + size)
         finally:
             for train in trains:
                 train.leave()
 
-    def _translate(self, buffer: bytearray, end: int) -> None:
+
+class _Outlet:
+    """Apart from the pump, so that no cycle keeps an old table alive."""
+
+    def __init__(self, fd: int, translator: PacketFunction) -> None:
+        self._fd, self._translator = fd, translator
+        self._express = Express(translator) if isinstance(translator, Translator) else None
+
+    def send(self, buffer: bytearray, end: int) -> None:
         if express := self._express:
             start = express.to_ipv6(buffer, end) if buffer[PACKET_AT] < 0x60 else express.to_ipv4(buffer, end)
             if start >= 0:

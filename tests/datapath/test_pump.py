@@ -1,6 +1,8 @@
 """Segments that the pump joins must come out, once cut up again, as if each had been translated alone."""
 
+import gc
 import socket
+import weakref
 from contextlib import suppress
 from dataclasses import replace
 
@@ -66,6 +68,19 @@ def test_a_damaged_segment_keeps_its_wrong_checksum(version, place):
 
 def test_segments_that_may_be_fragmented_stay_apart():
     assert len(pumped([segment(4, number, {"flags": 0}) for number in range(3)])) == 3
+
+
+def test_a_pump_that_is_replaced_frees_its_table_without_the_collector():
+    translator = Translator(TRANSLATION, Observer())
+    watched = weakref.ref(translator.addresses)
+    gc.disable()
+    try:
+        with socket.socket() as device:
+            Pump(device.fileno(), translator)
+        del translator
+        assert watched() is None
+    finally:
+        gc.enable()
 
 
 ODDITIES = [

@@ -29,7 +29,7 @@ def touched(root: Path) -> list[str]:
     if not (root / RECORD).exists():
         return []
     if not (record := _open_record(root)).existed:
-        raise ClatError(f"cannot undo without {root / RECORD}; remove the files that setup has marked yourself")
+        raise ClatError(f"cannot undo without {root / RECORD}; remove by hand the files that setup has marked")
     return list(record.value.before)
 
 
