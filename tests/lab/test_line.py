@@ -84,8 +84,8 @@ def test_renewals_lose_nothing_and_a_new_delegation_is_followed(lab):
     agent = start_learning(home)
     wait_for_ipv4(home.lan, SERVER6)
     uplink = Wiretap(home.gateway, "wan")
-    wait_for(lambda: not udp_echoes(home.lan, SERVER) or dhcp_messages(uplink).count(7) >= 2, "two renewals")
-    assert dhcp_messages(uplink)[:4] == [5, 7, 5, 7]
+    wait_for(lambda: not udp_echoes(home.lan, SERVER) or dhcp_messages(uplink)[1:].count(7) >= 2, "two renewals")
+    assert [5, 7, 5, 7] in (dhcp_messages(uplink)[:4], dhcp_messages(uplink)[1:5])  # the tap may open before a Reply
     renumber(home)
     wait_for_ipv4(home.lan)
     wait_for(lambda: delegated(agent)[0] == NEW_DELEGATION, "the status")

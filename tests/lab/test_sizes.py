@@ -86,7 +86,7 @@ def test_udp_without_df_stays_whole_until_the_path_objects(home, datapath):
     start(home, datapath, MAPPED_SERVER)
     uplink = Wiretap(home.gateway, "wan")
     assert udp_echoes(home.lan, "203.0.113.6", 1420)
-    assert len(uplink.first(17)) == 1468
+    assert [len(p) for p in uplink.packets() if p[24:40] == socket.inet_pton(socket.AF_INET6, SERVER6)] == [1468]
     home.provider.ip("route replace 2001:db8:5::/64 dev core mtu lock 1280 metric 1")
     wait_for(lambda: udp_echoes(home.lan, "203.0.113.6", 1420, timeout=0.2), "the datagram to be split")
 
