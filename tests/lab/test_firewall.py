@@ -21,6 +21,7 @@ def test_only_opened_ports_are_reached(lab, enabled):
     agent = start_learning(home, f"firewall.enabled = {str(enabled).lower()}\n{OPENINGS}")
     wait_for_ipv4(home.lan, SERVER6)
     home.lan.ip("address add 2001:db8:aa00::77/64 dev eth0")
+    wait_for_ipv4(home.gateway, "2001:db8:aa00::77")  # a new address may miss its first solicitation
     mapped = agent.wait_for("up", mode="prefix")["clat_prefix"].replace("::/96", ":")
     targets = {
         (1, "2001:db8:aa00::1"): home.gateway,

@@ -170,7 +170,7 @@ def test_a_host_serves_the_machines_behind_it_and_leaves_no_trace(lab):
     second.start_router()
     second.start_host()
     for host in first.host, first.router:
-        wait_for(lambda host=host: host.run("ip", "address").count("fe80") == 2, "link-local addresses")
+        wait_for(lambda host=host: host.run("ip", "address").count("inet6 fe80") == 2, "link-local addresses")
     before = kernel_state(first.host), kernel_state(first.router)
     agents = first.start_router(), first.start_host(head='lan = "guest"\n')
     target = address_of(guest, server="10.0.5.1")
