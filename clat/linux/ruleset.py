@@ -1,7 +1,7 @@
 """The planned Firewall in nft's language. Every value here is an address, a number or a checked interface name."""
 
-from collections.abc import Iterable, Iterator
-from ipaddress import IPv4Address, IPv6Address, collapse_addresses
+from collections.abc import Collection, Iterable, Iterator
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, collapse_addresses
 
 from clat.model.firewall import Diversion, Firewall, Opening
 
@@ -11,6 +11,7 @@ _FAMILY = {4: "ip", 6: "ip6"}
 _BOGONS = "{ ::/96, ::ffff:0:0/96, 100::/64, 2001:10::/28, 3ffe::/16, fec0::/10 }"
 _ERRORS = "destination-unreachable, packet-too-big, time-exceeded, parameter-problem"
 _LINK_ICMP = "nd-router-advert, nd-neighbor-solicit, nd-neighbor-advert, mld-listener-query"
+_MOST_COMPARISONS = 4
 
 
 def _set(values: Iterable[object]) -> str:
@@ -19,6 +20,13 @@ def _set(values: Iterable[object]) -> str:
 
 def _names(names: Iterable[str]) -> str:
     return _set(f'"{name}"' for name in names)
+
+
+def _none_of(field: str, values: Collection[object]) -> str:
+    """For rules that every packet meets: a few comparisons cost less than one look-up in a set."""
+    if len(values) > _MOST_COMPARISONS:
+        return f"{field} != {_set(values)}"
+    return " ".join(f"{field} != {value}" for value in values)
 
 
 def _port(opening: Opening) -> str:
@@ -58,8 +66,8 @@ def render_diversion(diversion: Diversion) -> str:
 def _untrack(firewall: Firewall) -> Iterator[str]:
     """Before reassembly, which would strip a Fragment Header. The IPv4 pass still filters."""
     if firewall.translated and not firewall.tracks_ipv6:
-        yield f'iifname "{firewall.device}" meta nfproto ipv6 notrack'
-        yield f"ip6 daddr {_set(firewall.translated)} notrack"
+        yield f"ip6 daddr {_set(firewall.translated)} notrack accept"
+        yield f'meta nfproto ipv6 iifname "{firewall.device}" notrack'
 
 
 def _arrive(firewall: Firewall) -> Iterator[str]:
@@ -79,14 +87,24 @@ def _forged_from_outside(firewall: Firewall) -> Iterator[str]:
             yield f'iifname "{firewall.wan}" ip6 saddr {_set(firewall.never_from_wan)} {_DROP}'
 
 
-def _accept_replies(firewall: Firewall, states: str) -> list[str]:
+def _our_hosts(firewall: Firewall) -> list[IPv4Network]:
+    return list(collapse_addresses(firewall.nat.mapped + firewall.nat.behind_lans))
+
+
+def _accept_replies(firewall: Firewall, states: str) -> Iterator[str]:
     """A source in the NAT64 prefix can spell a LAN host's address. If the IPv6 pass lets that in, it must not pass
     for part of a flow between our own hosts.
     """
-    ours = firewall.nat.mapped + firewall.nat.behind_lans
-    posing = [f'iifname "{firewall.device}" ip saddr {_set(collapse_addresses(ours))} {_DROP}'] if ours else []
-    replies = [f"ct state {states} accept"]
-    return posing + replies if firewall.nat64 else replies + posing
+    if firewall.nat64 and (ours := _our_hosts(firewall)):
+        yield f'ct state {states} iifname != "{firewall.device}" accept'
+        yield f"ct state {states} {_none_of('ip saddr', ours)} accept"
+    else:
+        yield f"ct state {states} accept"
+
+
+def _posing_as_ours(firewall: Firewall) -> Iterator[str]:
+    if ours := _our_hosts(firewall):
+        yield f'iifname "{firewall.device}" ip saddr {_set(ours)} {_DROP}'
 
 
 def _input(firewall: Firewall) -> Iterator[str]:
@@ -95,6 +113,7 @@ def _input(firewall: Firewall) -> Iterator[str]:
         return
     yield from _forged_from_outside(firewall)
     yield from _accept_replies(firewall, "established,related")
+    yield from _posing_as_ours(firewall)
     for opening in firewall.openings:
         if not opening.to:
             yield f"{_port(opening)} accept"
@@ -128,7 +147,10 @@ def _forward(firewall: Firewall) -> Iterator[str]:
     if firewall.guards_translated and not firewall.tracks_ipv6:
         yield f"{out_of} {untracked}"
     if firewall.guards_translated and firewall.nat64:  # it may be behind a VPN or a second uplink
-        yield f"iifname != {_names([*firewall.lans, firewall.device])} {into} ip6 saddr {firewall.nat64} accept"
+        from_outside = _none_of("iifname", [f'"{name}"' for name in (*firewall.lans, firewall.device)])
+        yield f"{into} ip6 saddr {firewall.nat64} {from_outside} accept"
+    if firewall.guards_translated:
+        yield from _posing_as_ours(firewall)
     yield from _forged_from_outside(firewall)
     if firewall.wan and firewall.guards_native:
         yield from _forged_from_inside(firewall)

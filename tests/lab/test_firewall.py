@@ -2,7 +2,7 @@ import socket
 
 import pytest
 
-from clat.lab.home import CLAT_PREFIX, LAN_HOST, PREF64, SERVER, SERVER6, full_home
+from clat.lab.home import CLAT_PREFIX, INTERFACES, LAN_HOST, PREF64, PREFIXES, SERVER, SERVER6, full_home
 from clat.lab.network import wait_for
 from clat.lab.traffic import fetch, open_socket, ping
 from clat.lab.wiretap import Wiretap
@@ -57,13 +57,19 @@ def test_our_own_sources_do_not_come_in(home, tracked):
         assert not arrives(home.provider, f"2001:db8:aa00:ff::{ipv4}", host, port, "2001:db8:64::192.168.1.3")
 
 
-def test_a_stranger_cannot_join_a_flow_between_our_own_hosts(home):
-    start(home)
+@pytest.mark.parametrize("subnets", [0, 200])  # a few are compared one by one, many as a set
+@pytest.mark.parametrize("chain", ["input", "forward"])
+def test_a_stranger_cannot_join_a_flow_between_our_own_hosts(home, chain, subnets):
+    home.gateway.ip(*(f"route add 10.{n}.0.0/24 via {LAN_HOST}" for n in range(subnets)))
+    guest = add_neighbour(home.gateway, "guests", "192.168.8")
+    host, address = (guest, "192.168.8.2") if chain == "forward" else (home.gateway, "192.168.1.1")
+    home.start_agent(*INTERFACES, "--lan", "guests", *PREFIXES).wait_for("up")
+    wait_for_ipv4(home.lan)
     with (
-        open_socket(home.gateway, LAN_HOST, socket.SOCK_DGRAM) as ours,
+        open_socket(host, LAN_HOST, socket.SOCK_DGRAM) as ours,
         open_socket(home.lan, LAN_HOST, socket.SOCK_DGRAM) as peer,
     ):
-        ours.bind(("192.168.1.1", 5000))
+        ours.bind((address, 5000))
         peer.bind((LAN_HOST, 5001))
         ours.sendto(b"?", (LAN_HOST, 5001))
         peer.sendto(b"true", peer.recvfrom(9)[1])
@@ -71,10 +77,11 @@ def test_a_stranger_cannot_join_a_flow_between_our_own_hosts(home):
         with home.provider.socket(socket.AF_INET6, socket.SOCK_DGRAM) as stranger:
             stranger.setsockopt(socket.SOL_IP, 15, 1)  # IP_FREEBIND
             stranger.bind((f"2001:db8:64::{LAN_HOST}", 5001))
-            stranger.sendto(b"forged", ("2001:db8:aa00:ff::192.168.1.1", 5000))
-        wait_for(lambda: "packets 1 " in home.gateway.run("nft", "list", "chain", "inet", "clat", "input"), "the drop")
-        peer.sendto(b"true", ("192.168.1.1", 5000))
+            stranger.sendto(b"forged", (f"2001:db8:aa00:ff::{address}", 5000))
+        wait_for(lambda: "packets 1 " in home.gateway.run("nft", "list", "chain", "inet", "clat", chain), "the drop")
+        peer.sendto(b"true", (address, 5000))
         assert ours.recv(9) == b"true"
+    assert fetch(home.lan, SERVER)
 
 
 def test_a_users_notrack_rule_opens_nothing(home):
