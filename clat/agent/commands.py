@@ -19,13 +19,12 @@ def provisioned(config: Config, request: Message, now: float) -> Grant | None:
     if config.pref64 != "auto":
         raise UsageError('the configuration fixes pref64; set it to "auto" first')
     given, lifetime = request.get("pref64"), request.get("lifetime")
-    if lifetime is not None and not (isinstance(lifetime, int) and 0 < lifetime <= 1 << 31):
-        raise UsageError(f"--lifetime: {lifetime!r:.40} is out of range; give 1 second or more, or leave it out")
     try:
-        return (
-            None
-            if given == "none"
-            else Grant(values.translation_prefix(given), now + lifetime if lifetime else FOREVER)
-        )
+        end = FOREVER if lifetime is None else now + values.integer(1, 1 << 31)(lifetime)
+    except ValueError:
+        cure = "give 1 second or more, or leave it out"
+        raise UsageError(f"--lifetime: {lifetime!r:.40} is out of range; {cure}") from None
+    try:
+        return None if given == "none" else Grant(values.translation_prefix(given), end)
     except ValueError as error:
         raise UsageError(f"--pref64: {given!r:.60} {error}") from None

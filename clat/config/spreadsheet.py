@@ -21,24 +21,18 @@ _IS_DATA = re.compile(r"\S{0,45}?(\d\.\d+\.\d+\.\d|::|(:[0-9a-f]+){3})", re.IGNO
 _SWALLOWED = re.compile(r"\n(?=.*\d\.\d+\.\d+\.\d)(?=.*:[0-9a-f]*:).*[,;\t|]", re.IGNORECASE)
 
 
-class _Unreadable(Exception):
-    pass
-
-
 def read_spreadsheet(data: bytes, name: str, earlier: tuple[Rule, ...]) -> tuple[Rule, ...]:
     """`earlier` and the file's mappings. Columns are known by their headings, or else by what they hold."""
     if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
         raise UsageError(f"{name} is a workbook; save it as CSV")
     rules, numbers, number = list(earlier), [], 0
     try:
-        for number, entry in _entries(decoded(data)):
+        for number, entry in _entries(decoded(data), name):
             rules.append(read_mapping(entry))
             numbers.append(number)
         if len(rules) > MAX_MAPPINGS:
             raise Fault((), f"too many mappings; list at most {MAX_MAPPINGS}")
         refuse_duplicates(rules)
-    except _Unreadable as error:
-        raise UsageError(f"{name}, {error}") from None
     except Fault as fault:
         where = fault.path[0] if fault.path else None
         number = numbers[where - len(earlier)] if isinstance(where, int) else number
@@ -48,7 +42,7 @@ def read_spreadsheet(data: bytes, name: str, earlier: tuple[Rule, ...]) -> tuple
     return tuple(rules)
 
 
-def _entries(text: str) -> Iterator[tuple[int, dict[str, str]]]:
+def _entries(text: str, name: str) -> Iterator[tuple[int, dict[str, str]]]:
     columns: dict[str, int] = {}
     rows, number, title = csv.reader(io.StringIO(text), delimiter=_delimiter(text), skipinitialspace=True), 0, 0
     try:
@@ -72,11 +66,12 @@ def _entries(text: str) -> Iterator[tuple[int, dict[str, str]]]:
                 entry["direction"] = next((cell for cell in cells if cell.lower() in ("4to6", "6to4")), "both")
             yield number, entry
     except csv.Error as error:
-        raise _Unreadable(f"after row {number}: {error}") from None
+        raise UsageError(f"{name}, after row {number}: {error}") from None
     except ValueError as error:
-        raise _Unreadable(f"row {number}: {error}") from None
+        raise UsageError(f"{name}, row {number}: {error}") from None
     if title and not columns:
-        raise _Unreadable(f"row {title}: neither headings nor mappings follow; write rows like 192.0.2.1,2001:db8::1")
+        cure = "write rows like 192.0.2.1,2001:db8::1"
+        raise UsageError(f"{name}, row {title}: neither headings nor mappings follow; {cure}")
 
 
 def _columns(cells: list[str], patterns: dict[str, str], whole: bool) -> dict[str, int]:

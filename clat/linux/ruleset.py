@@ -11,6 +11,7 @@ _FAMILY = {4: "ip", 6: "ip6"}
 _BOGONS = "{ ::/96, ::ffff:0:0/96, 100::/64, 2001:10::/28, 3ffe::/16, fec0::/10 }"
 _ERRORS = "destination-unreachable, packet-too-big, time-exceeded, parameter-problem"
 _LINK_ICMP = "nd-router-advert, nd-neighbor-solicit, nd-neighbor-advert, mld-listener-query"
+_UNTRACKED = "meta nfproto ipv6 ct state untracked"
 _MOST_COMPARISONS = 4
 
 
@@ -141,23 +142,21 @@ def _forward(firewall: Firewall) -> Iterator[str]:
         yield f"{stale} reject with icmpv6 type policy-fail"
     if firewall.guards_translated:
         yield from _accept_replies(firewall, "established")
+        if not firewall.tracks_ipv6:
+            yield f"{out_of} {_UNTRACKED} accept"
+        if firewall.nat64:  # it may be behind a VPN or a second uplink
+            from_outside = _none_of("iifname", [f'"{name}"' for name in (*firewall.lans, firewall.device)])
+            yield f"{into} ip6 saddr {firewall.nat64} {from_outside} accept"
+        yield from _posing_as_ours(firewall)
     if firewall.forwards_only_translated:
         yield f'iifname != "{firewall.device}" oifname != "{firewall.device}" meta nfproto ipv6 {_DROP}'
-    untracked = "meta nfproto ipv6 ct state untracked accept"
-    if firewall.guards_translated and not firewall.tracks_ipv6:
-        yield f"{out_of} {untracked}"
-    if firewall.guards_translated and firewall.nat64:  # it may be behind a VPN or a second uplink
-        from_outside = _none_of("iifname", [f'"{name}"' for name in (*firewall.lans, firewall.device)])
-        yield f"{into} ip6 saddr {firewall.nat64} {from_outside} accept"
-    if firewall.guards_translated:
-        yield from _posing_as_ours(firewall)
     yield from _forged_from_outside(firewall)
     if firewall.wan and firewall.guards_native:
         yield from _forged_from_inside(firewall)
     if not firewall.guards_translated:
         return
     if not firewall.tracks_ipv6:
-        yield f"{into} icmpv6 type {{ {_ERRORS} }} accept" if firewall.nat64 else f"{into} {untracked}"
+        yield f"{into} icmpv6 type {{ {_ERRORS} }} accept" if firewall.nat64 else f"{into} {_UNTRACKED} accept"
     yield "ct state related accept"
     for opening in firewall.openings:
         if isinstance(opening.to, IPv6Address):  # without a prefix it is an interface identifier, in any prefix

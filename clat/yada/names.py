@@ -55,7 +55,7 @@ class Names:
             return answer
         ttl = min(LONGEST_TTL, *(record.ttl for record in records))
         nearest = [each for each in doubles if each.realm in settings.realms] or doubles
-        if int.from_bytes(query.data[query.end - 4 : query.end - 2]) != self._type:  # IPv4 reaches only our own realm
+        if query.type != self._type:  # IPv4 reaches only our own realm
             return answer if nearest[0].realm in settings.realms else self._answer(query, [], ttl)
         addresses = [address for each in nearest[:MAX_RECORDS] if (address := self._address(each, ttl))]
         return self._answer(query, addresses, ttl) if addresses else wire.failure(query, SERVFAIL)
