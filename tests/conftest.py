@@ -4,6 +4,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from clat.cli import main
+from tests.kernel.fake import FakeKernel
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, suppress_health_check=HealthCheck)
 settings.load_profile("seeded")
@@ -26,3 +27,15 @@ def clat(capsys, tmp_path):
         return Result(main([command, "--config", str(path), *map(str, words)]), *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def kernel(tmp_path, monkeypatch):
+    """A fake kernel in the real one's place, with the links wan and lan."""
+    fake = FakeKernel(tmp_path / "sys")
+    monkeypatch.setattr("clat.linux.sysctl._ROOT", tmp_path / "sys")
+    monkeypatch.setattr("clat.agent.reconciler.Netlink", lambda: fake)
+    monkeypatch.setattr("clat.linux.nftables.run_program", fake.run_program)
+    for name in "wan", "lan":
+        fake.add_link(name)
+    return fake

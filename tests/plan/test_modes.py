@@ -5,21 +5,7 @@ import pytest
 from scapy.utils import checksum
 
 from clat.model.kernel import Link, Route
-from clat.model.line import Verdict
-from tests.plan.support import DEFAULT, GATEWAY, address, grant, lan_addresses, plan
-
-
-def settled(*delegations, blocked=(), config=GATEWAY, **more):
-    """The plan once every detection and probe has run. A probe fails from within the `blocked` prefixes."""
-    learned = {"patience_until": 0, "verdicts": ()}
-    for _ in range(5):
-        result = plan(*delegations, config=config, learned=learned, **more)
-        learned["claimed"] = result.claim and result.claim.address
-        for probe in result.probes:
-            learned["verdicts"] += (
-                Verdict(probe.candidate, any(probe.candidate in ip_network(each) for each in blocked)),
-            )
-    return result
+from tests.plan.support import DEFAULT, GATEWAY, address, grant, lan_addresses, settled
 
 
 def test_auto_takes_the_best_that_works():
