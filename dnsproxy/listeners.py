@@ -6,8 +6,8 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
+from dnsproxy.client_acl import Door
 from dnsproxy.connection import Connection, Connections
-from dnsproxy.door import Door
 from dnsproxy.settings import Endpoint
 from dnsproxy.sockets import Outbox, open_socket
 from dnsproxy.wire import MAX_QUERY

@@ -7,8 +7,8 @@ import resource
 from dataclasses import asdict
 from typing import Any
 
+from dnsproxy.client_acl import Door
 from dnsproxy.connection import Connections
-from dnsproxy.door import Door
 from dnsproxy.listeners import Listener
 from dnsproxy.port_owner import port_owner
 from dnsproxy.resolver import Resolver

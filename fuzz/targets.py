@@ -8,21 +8,22 @@ from ipaddress import IPv6Address
 from clat.config.load import load
 from clat.datapath.capture import CaptureReader
 from clat.errors import ClatError
-from clat.model.line import Advertised, Information, Lease
+from clat.model.learned import Advertised, Information, Lease
 from clat.model.plan import Probe
-from clat.plan.table import offline_translation
-from clat.protocols import dns64, nd, pcp
-from clat.protocols.claim import Detection
-from clat.protocols.dhcpv6 import Client, Identity
-from clat.protocols.probe import Prober
-from clat.protocols.routers import RouterListener
-from clat.protocols.wire import Malformed
+from clat.roles.yada.role import Yada
+from clat.services.translator.table import offline_translation
+from clat.services.wan import pcp, rfc7050
+from clat.services.wan.dad import Detection
+from clat.services.wan.dhcpv6 import Client, Identity
+from clat.services.wan.probe import Prober
+from clat.services.wan.routers import RouterListener
+from clat.wire import nd
+from clat.wire.cursor import Malformed
 from clat.xlat.checksum import checksum, with_word
+from clat.xlat.config import Rewrite
 from clat.xlat.headers import parse
 from clat.xlat.rewrite import Rewriter
-from clat.xlat.translation import Rewrite
 from clat.xlat.translator import Observer, Translator
-from clat.yada.role import Yada
 from dnsproxy import wire
 from dnsproxy.cache import Cache
 from dnsproxy.private_zones import ZONES, answer_locally
@@ -128,7 +129,7 @@ def advertisement(data: bytes) -> None:
 
 
 def discovery(data: bytes) -> None:
-    for read in pcp.parse_response, dns64.parse_answer, nd.check_solicitation:
+    for read in pcp.parse_response, rfc7050.parse_answer, nd.check_solicitation:
         with suppress(Malformed):
             read(data)
     for machine in Detection(_ROUTER, 0), Prober(Probe(_ROUTER, _ROUTER + 1, _ROUTER, (), 1), 0):

@@ -33,9 +33,9 @@ def clat(capsys, tmp_path):
 def kernel(tmp_path, monkeypatch):
     """A fake kernel in the real one's place, with the links wan and lan."""
     fake = FakeKernel(tmp_path / "sys")
-    monkeypatch.setattr("clat.linux.sysctl._ROOT", tmp_path / "sys")
-    monkeypatch.setattr("clat.agent.reconciler.Netlink", lambda: fake)
-    monkeypatch.setattr("clat.linux.nftables.run_program", fake.run_program)
+    monkeypatch.setattr("clat.kernel.sysctl._ROOT", tmp_path / "sys")
+    monkeypatch.setattr("clat.kernel.reconciler.Netlink", lambda: fake)
+    monkeypatch.setattr("clat.kernel.nftables.run_program", fake.run_program)
     for name in "wan", "lan":
         fake.add_link(name)
     return fake

@@ -44,7 +44,7 @@ def test_pure_layers_have_no_socket_and_no_clock():
     assert [path for path in importers("socket", "time", "asyncio", "subprocess") if layer(path) in PURE] == []
 
 
-@pytest.mark.parametrize(("library", "owner"), [("pyroute2", "clat/linux/"), ("clat", "clat/")])
+@pytest.mark.parametrize(("library", "owner"), [("pyroute2", "clat/kernel/"), ("clat", "clat/")])
 def test_who_imports(library, owner):
     users = importers(library)
     assert users
@@ -52,7 +52,7 @@ def test_who_imports(library, owner):
 
 
 def test_the_home_gateway_imports_no_other_role():
-    script = "import sys, clat.cli.run, clat.plan.gateway; print(*sys.modules)"
+    script = "import sys, clat.cli.run, clat.roles.gateway; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert "clat.agent.agent" in loaded
-    assert [name for name in loaded if name.startswith(("clat.yada", "clat.lab", "clat.plan.siit"))] == []
+    assert [name for name in loaded if name.startswith(("clat.roles.yada", "clat.lab", "clat.roles.siit"))] == []

@@ -8,29 +8,29 @@ from contextlib import suppress
 from dataclasses import replace
 
 from clat.agent import commands, startup
-from clat.agent.engine import Engine
-from clat.agent.lans import Advertisers
-from clat.agent.line import Line
-from clat.agent.memory import Memory
 from clat.agent.monitor import Monitor
-from clat.agent.names import NameService
-from clat.agent.reconciler import Reconciler
-from clat.agent.web.server import WebServer
 from clat.config.schema import Config
 from clat.config.source import Source
 from clat.control.client import Message
 from clat.control.server import ControlServer
 from clat.control.status import plan_status
+from clat.datapath.datapath import Engine
 from clat.errors import ClatError, FatalError
-from clat.linux import events, sysctl, system
-from clat.linux.firewalls import OtherFirewalls
-from clat.linux.system import now
+from clat.kernel import events, sysctl, system
+from clat.kernel.firewalls import OtherFirewalls
+from clat.kernel.reconciler import Reconciler
+from clat.kernel.system import now
 from clat.model.facts import Facts, Provided
 from clat.model.kernel import Kernel
-from clat.model.line import FOREVER
+from clat.model.learned import FOREVER
 from clat.model.plan import Plan, Web
 from clat.platforms.linux import Platform
+from clat.services.dns.service import NameService
+from clat.services.lan.service import Advertisers
+from clat.services.wan.clients import Line
+from clat.services.web.server import WebServer
 from clat.store.files import Directory
+from clat.store.state_store import Memory
 
 TICK = 2.0  # for what sends no event
 FIRST_RETRY, LONGEST_RETRY = 0.1, 10.0

@@ -4,7 +4,7 @@ from clat.config import values
 from clat.config.schema import Config
 from clat.control.client import Message
 from clat.errors import UsageError
-from clat.model.line import FOREVER, Grant
+from clat.model.learned import FOREVER, Grant
 
 _FIXED_AT_START = "role", "device", "user", "datapath"
 

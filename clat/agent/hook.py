@@ -9,7 +9,7 @@ import threading
 from contextlib import suppress
 from queue import Full, Queue
 
-from clat.linux.privileges import shed_capabilities
+from clat.kernel.privileges import shed_capabilities
 
 MAX_WAITING, TIME_LIMIT = 16, 30
 log = logging.getLogger(__name__)

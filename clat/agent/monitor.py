@@ -6,12 +6,12 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 
-from clat.agent.engine import Engine
 from clat.agent.health import Health, Sample
 from clat.agent.hook import Hook
 from clat.control.status import headline
+from clat.datapath.datapath import Engine
 from clat.errors import one_line
-from clat.linux.system import now
+from clat.kernel.system import now
 from clat.model.plan import Plan
 from clat.platforms.linux import Platform
 

@@ -9,11 +9,11 @@ from importlib import import_module
 from clat.config.schema import Config
 from clat.config.text import ENCODINGS
 from clat.errors import ClatError, UsageError
-from clat.linux.netlink import Netlink
-from clat.linux.privileges import become
-from clat.linux.programs import find_program
+from clat.kernel.netlink import Netlink
+from clat.kernel.privileges import become
+from clat.kernel.programs import find_program
 from clat.model.kernel import Kernel
-from clat.plan.table import OWN_IPV4
+from clat.services.translator.table import OWN_IPV4
 from clat.store.files import Directory
 from dnsproxy.port_owner import port_owner
 from dnsproxy.settings import DNS_PORT

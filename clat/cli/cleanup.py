@@ -4,10 +4,10 @@ from argparse import ArgumentParser, Namespace
 from contextlib import suppress
 
 from clat.agent import startup
-from clat.agent.reconciler import Reconciler
 from clat.cli.options import add_runtime_flag
 from clat.control.client import SOCKET_NAME
-from clat.linux.privileges import require_network_admin
+from clat.kernel.privileges import require_network_admin
+from clat.kernel.reconciler import Reconciler
 from clat.store.files import Directory
 from clat.store.journal import open_journal
 

@@ -11,7 +11,7 @@ from clat.config import values
 from clat.control.client import ask
 from clat.doctor import DEFAULT_TARGET, examine
 from clat.errors import ClatError, UsageError, one_line
-from clat.linux.privileges import require_network_admin
+from clat.kernel.privileges import require_network_admin
 
 _MARKS = {True: "ok", False: "FAIL", None: "-"}
 

@@ -9,12 +9,12 @@ from pathlib import Path
 
 from clat.cli.progress import Progress
 from clat.errors import ClatError, UsageError
+from clat.kernel.privileges import require_network_admin
 from clat.lab.bench.results import Run
 from clat.lab.bench.run import PARTS, run_benchmark
 from clat.lab.home import DRAWING, INTERFACES, SERVER, full_home
 from clat.lab.network import Lab
 from clat.lab.scenarios import DEFAULT, SCENARIOS
-from clat.linux.privileges import require_network_admin
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -4,17 +4,17 @@ from argparse import SUPPRESS, ArgumentParser, Namespace
 
 from clat.agent import startup
 from clat.agent.agent import Agent
-from clat.agent.engine import Engine
-from clat.agent.memory import Memory
 from clat.cli.options import add_config_flags, add_runtime_flag, config_source
-from clat.cli.roles import role_of
 from clat.config.source import Source
-from clat.linux.firewalls import OtherFirewalls
-from clat.linux.privileges import find_user, require_network_admin
+from clat.datapath.datapath import Engine
+from clat.kernel.firewalls import OtherFirewalls
+from clat.kernel.privileges import find_user, require_network_admin
 from clat.platforms.linux import Platform
 from clat.platforms.openwrt.options import Options
 from clat.platforms.openwrt.platform import OpenWrt
+from clat.roles import role_of
 from clat.store.files import Directory
+from clat.store.state_store import Memory
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -7,8 +7,8 @@ from clat.agent.startup import look_at_kernel
 from clat.cli.options import flag
 from clat.config import values
 from clat.errors import ClatError, UsageError
-from clat.linux.privileges import require_network_admin
-from clat.linux.programs import find_program
+from clat.kernel.privileges import require_network_admin
+from clat.kernel.programs import find_program
 from clat.platforms.setup import changes
 from clat.platforms.setup.proposal import AGENT_UNIT, LINKS, Proposal, choose_address, choose_interfaces, files
 

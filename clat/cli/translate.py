@@ -7,9 +7,9 @@ from typing import BinaryIO, cast
 
 from clat.cli.options import add_config_flags, config_source
 from clat.cli.progress import Progress
-from clat.cli.roles import role_of
 from clat.datapath.capture import CaptureReader, CaptureWriter
 from clat.errors import ClatError, UsageError
+from clat.roles import role_of
 from clat.xlat.drops import Reason
 from clat.xlat.headers import Packet
 from clat.xlat.translator import Observer, Translator

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from clat.config import values
 from clat.config.tables import Fault, entries_of, known_keys, read_value
 from clat.xlat.addresses import Rule
+from clat.xlat.config import Translation
 from clat.xlat.mapping import AddressMap
-from clat.xlat.translation import Translation
 
 MAX_MAPPINGS = 500_000
 _direction = values.one_of("both", "4to6", "6to4")

@@ -8,7 +8,7 @@ from clat.config import values
 from clat.config.tables import Fault, entries_of, table_of
 from clat.config.values import boolean, integer, list_of, one_of, word_or
 from clat.model.kernel import MAIN_TABLE
-from clat.xlat.translation import DUMMY_ADDRESS, MIN_IPV4_MTU, MIN_IPV6_MTU
+from clat.xlat.config import DUMMY_ADDRESS, MIN_IPV4_MTU, MIN_IPV6_MTU
 from dnsproxy.settings import Endpoint, Settings
 
 _MAX_SERVERS = _MAX_REALMS = 8

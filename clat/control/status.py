@@ -1,7 +1,7 @@
 """The status that crosses the control socket. docs/status.md lists its fields."""
 
 from clat.control.client import Message
-from clat.model.line import FOREVER, Grant
+from clat.model.learned import FOREVER, Grant
 from clat.model.plan import Plan
 
 

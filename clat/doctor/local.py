@@ -8,9 +8,9 @@ from typing import NamedTuple
 from clat.doctor.rules import passes
 from clat.doctor.survey import Line
 from clat.errors import ClatError
-from clat.linux import sysctl
-from clat.linux.nftables import FILTER_TABLE
-from clat.linux.programs import run_program
+from clat.kernel import sysctl
+from clat.kernel.nftables import FILTER_TABLE
+from clat.kernel.programs import run_program
 
 
 class Filter(NamedTuple):

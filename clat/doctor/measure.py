@@ -10,15 +10,15 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address, IPv6Address, IPv6Network
 
-from clat.agent.sockets import packet_listener, packet_sender, watch_address
 from clat.doctor.survey import Line, converse
-from clat.linux.system import now
+from clat.kernel.system import now
 from clat.model.plan import Probe
-from clat.plan.mode import PROBE_TARGET
-from clat.plan.table import OWN_IPV4
-from clat.protocols import dns64
-from clat.protocols.probe import Prober
-from clat.protocols.wire import Malformed
+from clat.services.sockets import packet_listener, packet_sender, watch_address
+from clat.services.translator.table import OWN_IPV4
+from clat.services.wan import rfc7050
+from clat.services.wan.probe import Prober
+from clat.topology.mode import PROBE_TARGET
+from clat.wire.cursor import Malformed
 from clat.xlat.addresses import embed
 from clat.xlat.checksum import checksum, with_word
 from dnsproxy.settings import Endpoint, read_endpoint
@@ -100,7 +100,7 @@ async def round_trip(line: Line, target: IPv4Address) -> Trip:
         if pings.connect_ex((str(target), 0)):
             return trip
         trip.source, echo = IPv4Address(pings.getsockname()[0]), b"\x08\0\0\0" + token
-        stream.connect_ex((str(target), dns64.DNS_PORT))
+        stream.connect_ex((str(target), rfc7050.DNS_PORT))
 
         def is_done() -> bool:
             trip.answered |= any(reply[20:21] == b"\0" and token in reply for reply in _arrivals(pings))
@@ -110,7 +110,7 @@ async def round_trip(line: Line, target: IPv4Address) -> Trip:
                     trip.came_back |= IPv6Address(packet[24:40]) == ours and (
                         packet[6] == socket.IPPROTO_TCP or packet[40] == _ECHO_REPLY
                     )
-            outcome = stream.connect_ex((str(target), dns64.DNS_PORT))
+            outcome = stream.connect_ex((str(target), rfc7050.DNS_PORT))
             trip.answered |= outcome in (0, errno.EISCONN) or (
                 outcome == errno.ECONNREFUSED and (trip.came_back or bool(line.native))
             )
@@ -158,7 +158,7 @@ async def resolvers(line: Line) -> dict[str, bool]:
     if line.status and line.status["dns"]:
         known = {each.address: each for each in servers}
         chosen = (read_endpoint(each["address"]) for each in line.status["dns"]["upstreams"] if each["is_default"])
-        servers = [known.get(each.address, each) if each.port == dns64.DNS_PORT else each for each in chosen]
+        servers = [known.get(each.address, each) if each.port == rfc7050.DNS_PORT else each for each in chosen]
     return dict(zip(map(str, servers), await asyncio.gather(*map(_answers, servers)), strict=True))
 
 
@@ -170,8 +170,8 @@ async def _answers(server: Endpoint) -> bool:
         def is_done() -> bool:
             for data in _arrivals(asking):
                 with suppress(Malformed):
-                    heard.append(dns64.parse_answer(data).is_final)
+                    heard.append(rfc7050.parse_answer(data).is_final)
             return any(heard)
 
-        await _repeat(lambda: asking.send(dns64.query(int.from_bytes(os.urandom(2)))), is_done)
+        await _repeat(lambda: asking.send(rfc7050.query(int.from_bytes(os.urandom(2)))), is_done)
     return any(heard)

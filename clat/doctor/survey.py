@@ -7,23 +7,23 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from ipaddress import IPv6Address, IPv6Network
 
-from clat.agent.drivers import Driver, Reports
-from clat.agent.sockets import neighbour_socket
 from clat.config.schema import Config
 from clat.control.client import Message
-from clat.linux import system
+from clat.kernel import system
 from clat.model.facts import Facts
 from clat.model.kernel import Kernel, Route
-from clat.model.line import Advertised, Learned
+from clat.model.learned import Advertised, Learned
 from clat.model.plan import Port
-from clat.plan.ipv4 import native_route
-from clat.plan.pref64 import choose_pref64, inquiries
-from clat.plan.uplink import Uplink, find_uplink
-from clat.protocols import nd
-from clat.protocols.dns64 import DnsDiscovery
-from clat.protocols.machine import Machine
-from clat.protocols.pcp import PcpClient
-from clat.protocols.routers import RouterListener
+from clat.services.drivers import Driver, Reports
+from clat.services.machine import Machine
+from clat.services.sockets import neighbour_socket
+from clat.services.wan.pcp import PcpClient
+from clat.services.wan.rfc7050 import DnsDiscovery
+from clat.services.wan.routers import RouterListener
+from clat.topology.native_ipv4 import native_route
+from clat.topology.pref64 import choose_pref64, inquiries
+from clat.topology.uplink import Uplink, find_uplink
+from clat.wire import nd
 
 PATIENCE = 2.5
 

@@ -6,9 +6,9 @@ from ipaddress import IPv4Address
 from clat.doctor.local import Filter, wrong_sysctls
 from clat.doctor.measure import Ladder, Trip, translated_source
 from clat.doctor.survey import Line
-from clat.linux import sysctl
+from clat.kernel import sysctl
 from clat.model.kernel import MAIN_TABLE, OUR_PROTOCOL
-from clat.plan.table import OWN_IPV4
+from clat.services.translator.table import OWN_IPV4
 
 LOCAL, PROVIDER = "local", "provider"
 

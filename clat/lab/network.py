@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Self, TypeVar
 
 from clat.errors import ClatError, UsageError
-from clat.linux.programs import find_program
+from clat.kernel.programs import find_program
 
 T = TypeVar("T")
 _NAMESPACES, _RECORDS = Path("/run/netns"), Path("/run/clat-lab")

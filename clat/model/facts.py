@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv6Address, IPv6Network
 
 from clat.model.kernel import Kernel
-from clat.model.line import Announced, Grant, Learned
+from clat.model.learned import Announced, Grant, Learned
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from ipaddress import IPv6Address, IPv6Network
 
 from clat.model.firewall import Diversion, Firewall
 from clat.model.kernel import Address, Route, Steering
-from clat.model.line import Announced, Grant
-from clat.xlat.translation import Translation
+from clat.model.learned import Announced, Grant
+from clat.xlat.config import Translation
 from dnsproxy.settings import Endpoint, Settings
 
 

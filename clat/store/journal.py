@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from clat.model.kernel import Address, Steering
-from clat.model.line import Learned
+from clat.model.learned import Learned
 from clat.store.files import Directory, Document
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from clat.model.line import Announced, Lease
+from clat.model.learned import Announced, Lease
 from clat.store.files import Directory, Document
 
 

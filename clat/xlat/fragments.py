@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
+from clat.xlat.config import Translation
 from clat.xlat.drops import Drop, Reason
 from clat.xlat.headers import Fragment, Packet
-from clat.xlat.translation import Translation
 
 MAX_DATAGRAMS, MAX_PIECES, MAX_PAYLOAD, PATIENCE = 64, 128, 0xFFFF - 20, 5.0
 

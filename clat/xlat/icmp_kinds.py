@@ -1,5 +1,6 @@
 """Which ICMP error of one family stands for which of the other (RFC 7915 §4.2, §5.2)."""
 
+from clat.xlat.config import MIN_IPV4_MTU, MIN_IPV6_MTU, Translation
 from clat.xlat.drops import Drop, Reason
 from clat.xlat.headers import Packet
 from clat.xlat.icmp import (
@@ -13,7 +14,6 @@ from clat.xlat.icmp import (
     UNREACHABLE6,
     Kind,
 )
-from clat.xlat.translation import MIN_IPV4_MTU, MIN_IPV6_MTU, Translation
 
 _UNREACHABLE_TO_IPV6 = {
     **dict.fromkeys((0, 1, 5, 6, 7, 8, 11, 12), Kind(UNREACHABLE6, 0)),  # no route

@@ -5,9 +5,9 @@ from ipaddress import IPv4Network
 from typing import Generic, TypeVar
 
 from clat.xlat.addresses import Rule, embedding, is_illegal_ipv4, is_illegal_ipv6
+from clat.xlat.config import Translation
 from clat.xlat.drops import Drop, Reason
 from clat.xlat.headers import Packet
-from clat.xlat.translation import Translation
 
 T = TypeVar("T")
 Pair = tuple[int, int]  # a source and a destination

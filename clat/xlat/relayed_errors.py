@@ -1,12 +1,12 @@
 """Other nodes' ICMP errors, with the packet that they quote, into the other family (RFC 7915 §4.3, §5.3)."""
 
 from clat.xlat import icmp
+from clat.xlat.config import Translation
 from clat.xlat.convert import convert, convert_header, settle_flags
 from clat.xlat.drops import Drop, Reason
 from clat.xlat.headers import Packet, build, parse_ipv4, parse_ipv6
 from clat.xlat.icmp_kinds import kind_to_ipv4, kind_to_ipv6
 from clat.xlat.mapping import Pair
-from clat.xlat.translation import Translation
 
 
 def read_quote(packet: Packet) -> tuple[icmp.Error, Packet]:

@@ -2,10 +2,10 @@
 
 from clat.xlat import icmp
 from clat.xlat.checksum import adjusted, read_word, with_word, word_sum
+from clat.xlat.config import Rewrite
 from clat.xlat.convert import readdressed
 from clat.xlat.drops import Drop, Reason
 from clat.xlat.headers import Packet, parse, parse_ipv6, stated_size
-from clat.xlat.translation import Rewrite
 from clat.xlat.translator import Observer
 
 _SOURCE_AT, _DESTINATION_AT = 8, 24

@@ -3,13 +3,13 @@
 from typing import Protocol
 
 from clat.xlat import icmp, own_errors, zero_checksum
+from clat.xlat.config import MIN_IPV6_MTU, Translation
 from clat.xlat.convert import convert
 from clat.xlat.drops import Counters, Drop, Reason
 from clat.xlat.fragments import MAX_PAYLOAD, Reassembly, fit_ipv6, split
 from clat.xlat.headers import AH, FRAGMENT, ICMP, ICMPV6, IGMP, SKIPPED_HEADERS, UDP, Packet, build, parse
 from clat.xlat.mapping import AddressMap
 from clat.xlat.relayed_errors import convert_error, read_quote
-from clat.xlat.translation import MIN_IPV6_MTU, Translation
 
 # Numbers that the other family would read as its own control traffic, unchecked by us.
 _FOREIGN = {4: (IGMP, ICMPV6, FRAGMENT, *SKIPPED_HEADERS), 6: (IGMP, ICMP)}

@@ -3,14 +3,14 @@ from ipaddress import ip_network
 
 import pytest
 
-from clat.agent.reconciler import Reconciler
+from clat.kernel.reconciler import Reconciler
 from clat.model.firewall import Firewall
 from clat.model.kernel import Route, Steering
 from clat.model.plan import Plan
 from clat.store.files import Directory
 from clat.store.journal import open_journal
 from tests.kernel.fake import FakeEngine
-from tests.plan.support import address
+from tests.support import address
 
 LAN_ADDRESS, IPV4_DEFAULT = address("lan", "2001:db8:aa00::1/64"), Route(ip_network("0.0.0.0/0"), "clat", 2048)
 WANTED = Plan(

@@ -12,12 +12,12 @@ from hypothesis import strategies as st
 from scapy.utils import checksum
 
 from clat.datapath.ebpf import FastPath
-from clat.datapath.express import FRAME_AT, PACKET_AT, Express, frame_buffer
+from clat.datapath.in_place import FRAME_AT, PACKET_AT, Express, frame_buffer
 from clat.datapath.offload import NO_OFFLOAD
 from clat.datapath.tun import Tun
+from clat.xlat.config import Rewrite, Translation
 from clat.xlat.mapping import AddressMap
 from clat.xlat.rewrite import Rewriter
-from clat.xlat.translation import Rewrite, Translation
 from clat.xlat.translator import Observer, Translator
 from tests.xlat.packets import damaged, packets, varied
 from tests.xlat.support import Box

@@ -12,8 +12,8 @@ from clat.lab.realms import HOST, browse, build_realms, double_a
 from clat.lab.traffic import fetch, open_socket, ping, tcp_echo, udp_echoes
 from clat.lab.wiretap import Wiretap
 from tests.lab.support import add_neighbour, kernel_state, traceroute, wait_for_ipv4
+from tests.roles.yada.support import figure2
 from tests.xlat.support import DATAGRAM, judged
-from tests.yada.support import figure2
 
 DATA = random.Random(6).randbytes(1_000_000)
 ANYCAST = "240.0.0.99"

@@ -5,8 +5,8 @@ from ipaddress import IPv6Address, IPv6Network, ip_network
 
 from clat.model.facts import Provided
 from clat.model.kernel import Link, Route
-from clat.model.line import Announced
-from tests.plan.support import DEFAULT, address, grant
+from clat.model.learned import Announced
+from tests.support import DEFAULT, address, grant
 
 GATEWAY = 'wan = "wan"\nlan = ["lan"]\n'
 PINHOLES = """

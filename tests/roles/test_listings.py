@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from clat.linux.ruleset import render_diversion, render_firewall
-from tests.plan.support import settled
+from clat.services.firewall.rules import render_diversion, render_firewall
 from tests.roles.situations import SITUATIONS
+from tests.support import settled
 
 LISTINGS = Path(__file__).with_name("listings")
 

@@ -5,7 +5,7 @@ from scapy.layers.inet6 import IPv6
 from scapy.utils import checksum
 
 from clat.config.load import load
-from clat.plan.table import offline_translation
+from clat.services.translator.table import offline_translation
 from clat.xlat.translator import Observer, Translator
 
 TABLE = 'pref64 = "2001:db8:64::/96"\n[[eam]]\nipv4 = "192.0.2.0/24"\nipv6 = "2001:db8:aa::/120"\n'

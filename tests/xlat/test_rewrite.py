@@ -3,8 +3,8 @@ from scapy.layers.inet import TCP
 from scapy.layers.inet6 import ICMPv6EchoRequest, ICMPv6PacketTooBig, IPv6, IPv6ExtHdrDestOpt
 from scapy.utils import RawPcapReader, wrpcap
 
+from clat.xlat.config import Rewrite
 from clat.xlat.rewrite import Rewriter
-from clat.xlat.translation import Rewrite
 from clat.xlat.translator import Observer
 from tests.xlat.support import DATAGRAM
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from clat.datapath.ebpf import tables
 from clat.datapath.ebpf.libbpf import BpfObject
-from clat.xlat.translation import Translation
+from clat.xlat.config import Translation
 
 
 class FastPath:

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from struct import Struct
 
 from clat.xlat.addresses import Rule, embedding
+from clat.xlat.config import Translation
 from clat.xlat.mapping import AddressMap
-from clat.xlat.translation import Translation
 
 _RULE = Struct("=QQIIB??5x")
 _SETTINGS = Struct("=32sQQIII?BBB16s16sI4x")

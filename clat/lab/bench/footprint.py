@@ -12,7 +12,7 @@ from clat.lab.bench.results import Run, Work
 from clat.lab.home import GATEWAY, INTERFACES, PREFIXES, SERVER, Home, full_home
 from clat.lab.network import Lab, wait_for
 from clat.lab.traffic import open_socket, udp_echoes
-from clat.protocols.dns64 import query
+from clat.services.wan.rfc7050 import query
 
 START = Work("From start to the first IPv4 reply, prefixes given", "s")
 MEMORY, IDLE = Work("Resident memory, all on", "MB"), Work("Processor use while idle", "%")

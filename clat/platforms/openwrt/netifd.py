@@ -6,7 +6,7 @@ from ipaddress import IPv6Address, IPv6Network
 from typing import Any
 
 from clat.model.facts import Provided
-from clat.model.line import FOREVER, Grant
+from clat.model.learned import FOREVER, Grant
 from clat.model.plan import Plan
 from clat.platforms.openwrt.options import Options
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from clat.config.schema import Config
 from clat.errors import ClatError
-from clat.linux.system import now
+from clat.kernel.system import now
 from clat.model.facts import Provided
 from clat.model.plan import Plan
 from clat.platforms.linux import Platform

@@ -1,5 +1,0 @@
-"""The kernel's interfaces: netlink, nftables, sysctl and capabilities."""
-
-from clat.linux.slim import skip_front_page
-
-skip_front_page("pyroute2")

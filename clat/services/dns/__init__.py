@@ -1,0 +1,1 @@
+"""The DNS proxy for the LANs."""

@@ -1,0 +1,1 @@
+"""The CLAT: its mappings, its routes and the NAT in front of it."""

@@ -1,0 +1,16 @@
+from ipaddress import IPv6Address
+
+from clat.model.learned import Learned, Verdict
+from clat.model.plan import Probe
+from clat.services.wan.checks import _after_probe
+from clat.services.wan.probe import Prober
+
+CANDIDATE = IPv6Address("2001:db8::1")
+
+
+def test_a_silent_provider_neither_makes_a_block_nor_lifts_one():
+    prober = Prober(Probe(CANDIDATE, CANDIDATE + 1, CANDIDATE + 2, (), rounds=1), 0)
+    while prober.is_blocked is None:
+        prober.poll(prober.deadline)
+    earlier = Learned(), Learned(verdicts=(Verdict(CANDIDATE, failures=1),))
+    assert [_after_probe(each, prober).verdicts[0].failures for each in earlier] == [0, 2]

@@ -1,0 +1,198 @@
+"""The client against a scripted server. scapy reads and writes the messages."""
+
+import hmac
+from ipaddress import IPv6Address, IPv6Network
+from itertools import pairwise
+
+import pytest
+from scapy.layers import dhcp6 as d
+from scapy.packet import Raw
+
+from clat.model.learned import Grant, Information, Lease
+from clat.services.wan.dhcpv6 import Client, Identity
+from clat.wire.cursor import Malformed
+
+DUID = bytes.fromhex("00030001020000000002")
+OLD, NEW = "2001:db8:aa00::/56", "2001:db8:bb00::/56"
+SOLICIT, REQUEST, RENEW, REBIND, RELEASE, INFORM = 1, 3, 5, 6, 8, 11
+
+
+def prefix(text=OLD, preferred=3000, valid=4000, **more):
+    return d.DHCP6OptIAPrefix(
+        prefix=text.split("/")[0], plen=int(text.split("/")[1]), preflft=preferred, validlft=valid, **more
+    )
+
+
+def delegation(*inner, t1=1000, t2=2000):
+    return d.DHCP6OptIA_PD(iaid=1, T1=t1, T2=t2, iapdopt=list(inner or [prefix()]))
+
+
+def status(code):
+    return d.DHCP6OptStatusCode(statuscode=code)
+
+
+class Wire:
+    def __init__(self, lease=None, **identity):
+        self.client, self.now = Client(Identity(DUID, **identity), lease or Lease(), Information()), 0
+        self.client.attach(0)
+
+    def next(self):
+        for _ in range(5):
+            self.now = max(self.now, self.client.deadline)
+            if sent := self.client.poll(self.now):
+                self.last = d._dhcp6_dispatcher(sent[-1].data)
+                return self.last.msgtype
+        pytest.fail("a busy loop")
+
+    def answer(self, *options, kind=7, server=b"\0\2server", duid=DUID):
+        head = (
+            d.DHCP6(msgtype=kind, trid=self.last.trid)
+            / d.DHCP6OptClientId(duid=Raw(duid))
+            / d.DHCP6OptServerId(duid=Raw(server))
+        )
+        self.client.receive(bytes(head) + b"".join(map(bytes, options)), IPv6Address("2001:db8::1"), self.now)
+
+    def bind(self, *options):
+        assert self.next() == SOLICIT
+        self.answer(*options or [delegation()], kind=2)
+        assert self.next() == REQUEST
+        self.answer(*options or [delegation()])
+        return self
+
+    @property
+    def held(self):
+        return [str(grant.prefix) for grant in self.client.lease.delegations]
+
+
+def test_solicit_says_what_we_want():
+    wire = Wire(length_hint=56, iaid=7)
+    wire.next()
+    assert (wire.last[d.DHCP6OptIA_PD].iaid, wire.last[d.DHCP6OptIAPrefix].plen) == (7, 56)
+    assert set(wire.last[d.DHCP6OptOptReq].reqopts) == {23, 67, 82, 86}
+    assert d.DHCP6OptServerId not in wire.last
+
+
+def test_back_off_doubles_to_its_cap_and_obeys_the_server():
+    wire = Wire()
+    times = [wire.next() and wire.now for _ in range(18)]
+    gaps = [later - earlier for earlier, later in pairwise(times)]
+    assert 1 < gaps[0] <= 1.1
+    assert all(1.89 < later / earlier < 2.11 for earlier, later in pairwise(gaps[:10]))
+    assert 3240 <= gaps[-1] <= 3960
+    wire.answer(delegation(status(6)), d.DHCP6OptUnknown(optcode=82, data=(60).to_bytes(4)), kind=2)
+    assert wire.next() == SOLICIT
+    assert wire.client.deadline - wire.now <= 66
+
+
+def test_the_best_advertise_wins():
+    wire = Wire()
+    wire.next()
+    for server, preference in (b"\0\2a", 1), (b"\0\2b", 9), (b"\0\2c", 3):
+        wire.answer(delegation(), d.DHCP6OptPref(prefval=preference), kind=2, server=server)
+    assert (wire.next(), bytes(wire.last[d.DHCP6OptServerId].duid)) == (REQUEST, b"\0\2b")
+
+
+def test_a_week_of_renewals():
+    wire = Wire().bind()
+    while wire.now < 7 * 86400:
+        before = wire.now
+        assert (wire.next(), wire.now - before, wire.held) == (RENEW, pytest.approx(1000), [OLD])
+        wire.answer(delegation())
+
+
+def test_a_silent_server_means_renew_rebind_solicit():
+    wire = Wire().bind()
+    start, first = wire.now, {}
+    while SOLICIT not in first:
+        first.setdefault(wire.next(), round(wire.now - start))
+    assert (first, wire.held) == ({RENEW: 1000, REBIND: 2000, SOLICIT: 4000}, [])
+    assert wire.last[d.DHCP6OptIAPrefix].prefix == "2001:db8:aa00::"
+
+
+@pytest.mark.parametrize(
+    ("reply", "held", "then"),
+    [
+        (delegation(prefix(OLD, 0, 0), prefix(NEW)), [NEW], RENEW),
+        (delegation(prefix(NEW)), [NEW, OLD], RENEW),
+        (delegation(prefix(NEW), prefix(OLD)), [OLD, NEW], RENEW),
+        (delegation(prefix(OLD, 0, 0)), [], SOLICIT),
+        (delegation(status(6)), [OLD], SOLICIT),
+        (delegation(status(3)), [OLD], REQUEST),
+        (delegation(prefix(NEW), t1=9, t2=8), [OLD], RENEW),
+        (delegation(prefix(NEW, 9, 8), prefix("::/0"), prefix("ff00::/56"), prefix()), [OLD], RENEW),
+        (status(1), [OLD], RENEW),
+    ],
+)
+def test_replies_to_renew(reply, held, then):
+    wire = Wire().bind()
+    wire.next()
+    wire.answer(reply)
+    assert (wire.held, wire.next()) == (held, then)
+
+
+def test_a_prefix_is_taken_though_an_address_is_refused():
+    assert Wire().bind(d.DHCP6OptIA_NA(iaid=1, ianaopts=[status(2)]), status(2), delegation()).held == [OLD]
+
+
+def test_a_server_that_never_delegates_is_asked_ever_more_rarely():
+    wire, address = (
+        Wire(),
+        d.DHCP6OptIA_NA(iaid=1, ianaopts=[d.DHCP6OptIAAddress(addr="2001:db8::5", preflft=9999, validlft=9999)]),
+    )
+    for _ in range(12):
+        wire.bind(address)
+    assert wire.now > 900
+    assert wire.client.lease.addresses[0].address == IPv6Address("2001:db8::5")
+
+
+def test_rapid_commit_prefix_exclude_and_information():
+    wire = Wire()
+    wire.next()
+    hole = d.DHCP6OptUnknown(optcode=67, data=b"\x40\x78")  # the example of RFC 6603 §4.2
+    pref64 = d.DHCP6OptUnknown(optcode=113, data=b"\0\0\x28\x20\x01\x0d\xb8\x01")
+    lease = delegation(prefix("2001:db8:dead:bee0::/59", iaprefopts=[hole]))
+    wire.answer(d.DHCP6OptRapidCommit(), lease, pref64, d.DHCP6OptDNSServers(dnsservers=["::1", "2001:db8::53"]))
+    assert wire.client.lease.delegations[0].excluded == IPv6Network("2001:db8:dead:beef::/64")
+    assert wire.client.information == Information(
+        (IPv6Address("2001:db8::53"),), None, IPv6Network("2001:db8:100::/40")
+    )
+
+
+def test_a_restart_verifies_the_lease_and_keeps_it_in_silence():
+    wire = Wire(Lease(b"s", (Grant(IPv6Network(OLD), 4000, 3000),), (), 1000, 2000))
+    while wire.next() == REBIND:
+        assert wire.now < 10.1
+    assert (wire.last.msgtype, wire.now, wire.held) == (RENEW, 1000, [OLD])
+
+
+def test_foreign_and_broken_messages_change_nothing():
+    wire = Wire().bind()
+    wire.next()
+    wire.answer(delegation(prefix(NEW)), duid=b"\0\3other")
+    with pytest.raises(Malformed):
+        wire.answer(bytes(delegation(prefix(NEW)))[:-1])
+    wire.last.trid ^= 1
+    wire.answer(delegation(prefix(NEW)))
+    assert wire.held == [OLD]
+
+
+def test_reconfigure_needs_the_key_and_is_not_replayed():
+    def authentication(counter, kind, value):
+        return b"\0\x0b\0\x1c\3\1\0" + counter.to_bytes(8) + bytes([kind]) + value
+
+    def reconfigure(key):
+        head = bytes(
+            d.DHCP6(msgtype=10, trid=0)
+            / d.DHCP6OptClientId(duid=Raw(DUID))
+            / d.DHCP6OptServerId(duid=Raw(b"\0\2server"))
+        )
+        data = head + b"\0\x13\0\1\5" + authentication(2, 2, bytes(16))
+        wire.client.receive(data[:-16] + hmac.digest(key, data, "md5"), IPv6Address("fe80::1"), wire.now)
+        return wire.client.deadline == wire.now
+
+    wire = Wire().bind(delegation(), authentication(1, 1, b"k" * 16))
+    assert not reconfigure(b"x" * 16)
+    assert reconfigure(b"k" * 16)
+    assert wire.next() == RENEW
+    wire.answer(delegation())
+    assert not reconfigure(b"k" * 16)
