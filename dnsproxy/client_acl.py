@@ -8,7 +8,7 @@ from dnsproxy.settings import Network
 MAX_KNOWN_CLIENTS = 1024
 
 
-class Door:
+class ClientAcl:
     def __init__(self, resolver: Resolver) -> None:
         self.resolver = resolver
         self.known: set[str] = set()

@@ -6,7 +6,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from dnsproxy.client_acl import Door
+from dnsproxy.client_acl import ClientAcl
 from dnsproxy.connection import Connection, Connections
 from dnsproxy.settings import Endpoint
 from dnsproxy.sockets import Outbox, open_socket
@@ -36,7 +36,7 @@ def bound_socket(endpoint: Endpoint, kind: int) -> socket.socket:
 class Listener:
     """UDP and TCP on one address. Raises OSError if either cannot be had."""
 
-    def __init__(self, endpoint: Endpoint, door: Door, connections: Connections) -> None:
+    def __init__(self, endpoint: Endpoint, door: ClientAcl, connections: Connections) -> None:
         self._door, self._connections, self._loop = door, connections, asyncio.get_running_loop()
         self._outbox = Outbox(self._send)
         self._udp = bound_socket(endpoint, socket.SOCK_DGRAM)

@@ -7,7 +7,7 @@ import resource
 from dataclasses import asdict
 from typing import Any
 
-from dnsproxy.client_acl import Door
+from dnsproxy.client_acl import ClientAcl
 from dnsproxy.connection import Connections
 from dnsproxy.listeners import Listener
 from dnsproxy.port_owner import port_owner
@@ -23,7 +23,7 @@ class Proxy:
     def __init__(self) -> None:
         self.resolver = Resolver()
         self.problems: dict[Endpoint, str] = {}
-        self._door, self._settings = Door(self.resolver), Settings()
+        self._door, self._settings = ClientAcl(self.resolver), Settings()
         self._listeners: dict[Endpoint, Listener] = {}
         self._connections: Connections = {}
         self._retry: asyncio.TimerHandle | None = None
@@ -89,5 +89,5 @@ class Proxy:
 def _explained(endpoint: Endpoint, error: OSError) -> str:
     if error.errno == errno.EADDRINUSE:
         return f"port {endpoint.port} is in use by {port_owner(endpoint.port)}; stop that, or listen elsewhere"
-    cure = "run as root, or use a port above 1023" if error.errno == errno.EACCES else "name an address of this machine"
-    return f"cannot listen on {endpoint} ({error.strerror}); {cure}"
+    hint = "run as root, or use a port above 1023" if error.errno == errno.EACCES else "name an address of this machine"
+    return f"cannot listen on {endpoint} ({error.strerror}); {hint}"

@@ -8,12 +8,12 @@ from ipaddress import IPv6Address
 from clat.config.load import load
 from clat.datapath.capture import CaptureReader
 from clat.errors import ClatError
-from clat.model.learned import Advertised, Information, Lease
+from clat.model.learned import Information, Lease, RaState
 from clat.model.plan import Probe
 from clat.roles.yada.role import Yada
 from clat.services.translator.table import offline_translation
 from clat.services.wan import pcp, rfc7050
-from clat.services.wan.dad import Detection
+from clat.services.wan.dad import DuplicateAddressDetection
 from clat.services.wan.dhcpv6 import Client, Identity
 from clat.services.wan.probe import Prober
 from clat.services.wan.routers import RouterListener
@@ -121,7 +121,7 @@ def dhcpv6(data: bytes) -> None:
 
 
 def advertisement(data: bytes) -> None:
-    listener = RouterListener(Advertised())
+    listener = RouterListener(RaState())
     listener.attach(b"", 0)
     for now, message in enumerate(data.split(b"\xfe\xfe")):
         with suppress(Malformed):
@@ -132,7 +132,7 @@ def discovery(data: bytes) -> None:
     for read in pcp.parse_response, rfc7050.parse_answer, nd.check_solicitation:
         with suppress(Malformed):
             read(data)
-    for machine in Detection(_ROUTER, 0), Prober(Probe(_ROUTER, _ROUTER + 1, _ROUTER, (), 1), 0):
+    for machine in DuplicateAddressDetection(_ROUTER, 0), Prober(Probe(_ROUTER, _ROUTER + 1, _ROUTER, (), 1), 0):
         with suppress(Malformed):
             machine.receive(data, _ROUTER, 0)
 

@@ -3,7 +3,7 @@ from ipaddress import IPv6Address, IPv6Network, ip_interface, ip_network
 from clat.config.load import load
 from clat.model.facts import Facts
 from clat.model.kernel import Address, Kernel, Link, Route
-from clat.model.learned import Advertised, Grant, Learned, Lease, Verdict
+from clat.model.learned import Learned, Lease, ProbeResult, RaState, TimedPrefix
 from clat.roles import role_of
 
 NAMES = "wan", "lan", "guest", "clat"
@@ -12,7 +12,7 @@ GATEWAY = 'wan = "wan"\nlan = ["lan", "guest"]\n'
 
 
 def grant(prefix, *rest):
-    return Grant(IPv6Network(prefix), *rest)
+    return TimedPrefix(IPv6Network(prefix), *rest)
 
 
 def address(interface, text, **flags):
@@ -24,20 +24,20 @@ def plan(*delegations, config=GATEWAY, routes=(DEFAULT,), addresses=None, links=
     own = [address("wan", "2001:db8:1::2/64")] if addresses is None else addresses
     own = [*own, address("lan", "192.168.1.1/24"), *(address(name, "fe80::2/64") for name in NAMES)]
     kernel = Kernel({link.name: link for link in all_links}, tuple(own), tuple(routes))
-    heard = {"advertised": Advertised(pref64=(grant("64:ff9b::/96"),)), "lease": Lease(delegations=delegations)}
+    heard = {"advertised": RaState(pref64=(grant("64:ff9b::/96"),)), "lease": Lease(delegations=delegations)}
     loaded = load(config.encode(), "", {})
     return role_of(loaded).plan(loaded, Facts(now, kernel, Learned("wan", **heard | (learned or {})), **facts))
 
 
 def settled(*delegations, blocked=(), config=GATEWAY, **more):
     """The plan once every detection and probe has run. A probe fails from within the `blocked` prefixes."""
-    learned = {"patience_until": 0, "verdicts": ()}
+    learned = {"delegation_deadline": 0, "probe_results": ()}
     for _ in range(5):
         result = plan(*delegations, config=config, learned=learned, **more)
         learned["claimed"] = result.claim and result.claim.address
         for probe in result.probes:
-            learned["verdicts"] += (
-                Verdict(probe.candidate, any(probe.candidate in ip_network(each) for each in blocked)),
+            learned["probe_results"] += (
+                ProbeResult(probe.candidate, any(probe.candidate in ip_network(each) for each in blocked)),
             )
     return result
 

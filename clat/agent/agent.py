@@ -14,7 +14,7 @@ from clat.config.source import Source
 from clat.control.client import Message
 from clat.control.server import ControlServer
 from clat.control.status import plan_status
-from clat.datapath.datapath import Engine
+from clat.datapath.datapath import Datapath
 from clat.errors import ClatError, FatalError
 from clat.kernel import events, sysctl, system
 from clat.kernel.firewalls import OtherFirewalls
@@ -27,10 +27,10 @@ from clat.model.plan import Plan, Web
 from clat.platforms.linux import Platform
 from clat.services.dns.service import NameService
 from clat.services.lan.service import Advertisers
-from clat.services.wan.clients import Line
+from clat.services.wan.clients import WanClients
 from clat.services.web.server import WebServer
 from clat.store.files import Directory
-from clat.store.state_store import Memory
+from clat.store.state_store import StateStore
 
 TICK = 2.0  # for what sends no event
 FIRST_RETRY, LONGEST_RETRY = 0.1, 10.0
@@ -44,17 +44,17 @@ class Agent:
         config: Config,
         platform: Platform,
         runtime: Directory,
-        memory: Memory,
-        engine: Engine,
+        memory: StateStore,
+        engine: Datapath,
         other_firewalls: OtherFirewalls,
     ) -> None:
         self._source, self._config, self._platform = source, config, platform
         self._runtime, self._memory, self._engine = runtime, memory, engine
         self._changed, self._turn = asyncio.Event(), asyncio.Lock()
         self._reconciler, self._other_firewalls = Reconciler(memory.journal), other_firewalls
-        self._line = Line(memory, self._changed.set)
+        self._line = WanClients(memory, self._changed.set)
         self._advertisers = Advertisers(self._line.reports)
-        self._monitor = Monitor(engine, platform, self._line.doubt)
+        self._monitor = Monitor(engine, platform, self._line.invalidate)
         self._web = WebServer(self._describe, self._monitor.health.samples)
         self._plan, self._kernel = Plan(reason="starting"), Kernel()
         self._review_at, self._retry = 0.0, FIRST_RETRY
@@ -90,7 +90,7 @@ class Agent:
             self._changed.clear()
             async with self._turn:
                 await self._reconcile()
-            self._platform.tell("READY=1")
+            self._platform.sd_notify("READY=1")
             gc.collect(1)  # a dump is full of cycles
             await asyncio.sleep(min(now() - began, 0.02))  # a storm of events gets only a share of our time
             await self._wait()
@@ -98,15 +98,15 @@ class Agent:
     async def _leave(self) -> None:
         async with self._turn:
             self._names.proxy.close()
-            self._advertisers.follow(())
+            self._advertisers.apply(())
             await self._line.close(self._config.dhcpv6.release_on_stop)
-            await self._web.follow(Web())
+            await self._web.apply(Web())
             await self._reconciler.remove_everything()
             await self._monitor.say_goodbye()
 
     def _on_rules_changed(self) -> None:
-        self._reconciler.doubt_rules()
-        self._other_firewalls.doubt()
+        self._reconciler.invalidate_tables()
+        self._other_firewalls.invalidate()
         self._changed.set()
 
     def _stop(self, number: int) -> None:
@@ -122,8 +122,8 @@ class Agent:
 
     async def _wait(self) -> None:
         while True:
-            self._platform.tell("WATCHDOG=1")
-            self._monitor.look()
+            self._platform.sd_notify("WATCHDOG=1")
+            self._monitor.poll()
             if self._changed.is_set() or now() >= self._review_at or self._uplink_mtu_changed():
                 return
             with suppress(TimeoutError):
@@ -152,7 +152,7 @@ class Agent:
         plan = self._plan
         try:
             self._kernel = await self._reconciler.secure_device(self._engine)
-            config, provided = await self._platform.look(self._config)
+            config, provided = await self._platform.poll(self._config)
             facts = await self._facts(provided)
             plan = self._engine.role.plan(config, facts)
             self._memory.note(facts.learned)
@@ -161,10 +161,10 @@ class Agent:
                 await self._reconciler.apply(self._platform.ours_of(plan), self._kernel, self._engine)
                 await self._platform.hand_over(plan)
             finally:  # a lease must be renewed even while the kernel refuses something
-                self._line.follow(self._config, plan)
-            self._names.follow(plan.dns, self._engine.role.answer_hook)
-            self._advertisers.follow(plan.adverts)
-            await self._web.follow(plan.web)
+                self._line.apply(self._config, plan)
+            self._names.apply(plan.dns, self._engine.role.answer_hook)
+            self._advertisers.apply(plan.adverts)
+            await self._web.apply(plan.web)
             times = (
                 *facts.learned.times(),
                 *(each.stale_until or 0 for each in plan.announced),
@@ -183,13 +183,13 @@ class Agent:
                 return
             plan = replace(plan, state="waiting", reason=str(error), broken_step="translator")
         self._plan = plan
-        self._monitor.follow(plan, self._config.hook)
+        self._monitor.apply(plan, self._config.hook)
 
     async def _status(self, _request: Message) -> Message:
         return self._describe()
 
     def _describe(self) -> Message:
-        self._monitor.look()
+        self._monitor.poll()
         return plan_status(self._monitor.shown, now()) | {
             "device": self._config.device,
             "web_problem": self._web.problem,

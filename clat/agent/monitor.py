@@ -9,7 +9,7 @@ from dataclasses import replace
 from clat.agent.health import Health, Sample
 from clat.agent.hook import Hook
 from clat.control.status import headline
-from clat.datapath.datapath import Engine
+from clat.datapath.datapath import Datapath
 from clat.errors import one_line
 from clat.kernel.system import now
 from clat.model.plan import Plan
@@ -21,14 +21,14 @@ log = logging.getLogger(__name__)
 
 
 class Monitor:
-    def __init__(self, engine: Engine, platform: Platform, on_silence: Callable[[], None]) -> None:
+    def __init__(self, engine: Datapath, platform: Platform, on_silence: Callable[[], None]) -> None:
         self._engine, self._platform, self._on_silence = engine, platform, on_silence
         self.health, self.hook = Health(), Hook()
         self.events: deque[tuple[float, str]] = deque(maxlen=MAX_EVENTS)
         self._planned = self.shown = Plan(reason="starting")
         self._command: tuple[str, ...] = ()
 
-    def follow(self, plan: Plan, command: tuple[str, ...]) -> None:
+    def apply(self, plan: Plan, command: tuple[str, ...]) -> None:
         self.health.observe(Sample(now(), *self._engine.traffic()))
         if headline(plan) != headline(self._planned):
             self.health.start_afresh()
@@ -37,12 +37,12 @@ class Monitor:
         self._planned, self._command = plan, command
         self._publish()
 
-    def look(self) -> None:
+    def poll(self) -> None:
         self.health.observe(Sample(now(), *self._engine.traffic()))
         self._publish()
 
     async def say_goodbye(self) -> None:
-        self.follow(Plan(state="stopped", reason="as asked"), self._command)
+        self.apply(Plan(state="stopped", reason="as asked"), self._command)
         await self.hook.finish(patience=2)
 
     def _publish(self) -> None:
@@ -54,7 +54,7 @@ class Monitor:
             return
         log.info("%s", line)
         self.events.appendleft((time.time(), line))
-        self._platform.tell(f"STATUS={one_line(line)}")
+        self._platform.sd_notify(f"STATUS={one_line(line)}")
         if self._command and (plan.state != earlier.state or plan.state == "up"):
             self.hook.call(self._command, _variables(plan, earlier))
         if plan.state == "degraded":

@@ -7,7 +7,7 @@ from clat.config.schema import Config
 from clat.model.facts import Facts
 from clat.model.plan import Plan
 from clat.services.translator.table import offline_translation
-from clat.xlat.config import Translation
+from clat.xlat.config import TranslatorConfig
 from clat.xlat.mapping import AddressMap
 from clat.xlat.translator import Observer, PacketFunction, Translator
 from dnsproxy.wire import Hook
@@ -24,10 +24,10 @@ class Role:
     def plan(self, config: Config, facts: Facts) -> Plan:
         raise NotImplementedError
 
-    def offline(self, config: Config) -> Translation:
+    def offline(self, config: Config) -> TranslatorConfig:
         return offline_translation(config)
 
-    def packet_function(self, translation: Translation, observer: Observer) -> PacketFunction:
+    def packet_function(self, translation: TranslatorConfig, observer: Observer) -> PacketFunction:
         return Translator(translation, observer)
 
     def pool_usage(self) -> dict[str, int] | None:

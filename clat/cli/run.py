@@ -6,7 +6,7 @@ from clat.agent import startup
 from clat.agent.agent import Agent
 from clat.cli.options import add_config_flags, add_runtime_flag, config_source
 from clat.config.source import Source
-from clat.datapath.datapath import Engine
+from clat.datapath.datapath import Datapath
 from clat.kernel.firewalls import OtherFirewalls
 from clat.kernel.privileges import find_user, require_network_admin
 from clat.platforms.linux import Platform
@@ -14,7 +14,7 @@ from clat.platforms.openwrt.options import Options
 from clat.platforms.openwrt.platform import OpenWrt
 from clat.roles import role_of
 from clat.store.files import Directory
-from clat.store.state_store import Memory
+from clat.store.state_store import StateStore
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -39,10 +39,10 @@ def run(arguments: Namespace) -> int:
     if not (arguments.wait_for_interfaces or config.device in kernel.links):
         startup.check_interfaces(config, kernel)
     startup.check_icmp_source(config, kernel)
-    engine = Engine(config, role_of(config))
+    engine = Datapath(config, role_of(config))
     runtime, state = Directory(arguments.runtime_dir), Directory(arguments.state_dir, optional=True)
     runtime.lock()
-    memory, platform = Memory(runtime, state), OpenWrt(options) if options else Platform()
+    memory, platform = StateStore(runtime, state), OpenWrt(options) if options else Platform()
     other_firewalls = OtherFirewalls()
     startup.give_up_root(user, (runtime, state), uses_ebpf=bool(engine.fast_path))
     asyncio.run(Agent(source, config, platform, runtime, memory, engine, other_firewalls).run())

@@ -22,7 +22,7 @@ def load(data: bytes, name: str, flags: Mapping[str, object]) -> Config:
     try:
         table = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise UsageError(f"{name} is not valid TOML: {error}; {_cure(str(error), text)}") from None
+        raise UsageError(f"{name} is not valid TOML: {error}; {_hint(str(error), text)}") from None
     try:
         config: Config = table_of(Config)(table | dict(flags))
     except Fault as fault:
@@ -34,7 +34,7 @@ def load(data: bytes, name: str, flags: Mapping[str, object]) -> Config:
     return config
 
 
-def _cure(error: str, text: str) -> str:
+def _hint(error: str, text: str) -> str:
     found = re.search(r"at line (\d+)", error)
     line = text.rstrip("\n").split("\n")[: int(found[1]) if found else None][-1]
     if re.search("[\u2018-\u201f]", line):

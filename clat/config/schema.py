@@ -8,7 +8,7 @@ from clat.config import sections, values
 from clat.config.mappings import read_mappings
 from clat.config.tables import Fault
 from clat.config.values import list_of, one_of, word_or
-from clat.xlat.addresses import Rule
+from clat.xlat.addresses import Eam
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Config:
     clat_address: Annotated[IPv6Address | None, values.ipv6_address] = None
     clat_prefix: Annotated[IPv6Network | None, values.translation_prefix] = None
     exclude: Annotated[tuple[IPv4Network, ...], list_of(values.ipv4_network)] = ()
-    eam: Annotated[tuple[Rule, ...], read_mappings] = ()
+    eam: Annotated[tuple[Eam, ...], read_mappings] = ()
     eam_file: Annotated[str | None, values.text] = None
     ipv4_pool: Annotated[tuple[IPv4Network, ...], list_of(values.ipv4_network)] = ()
     ipv4_address: Annotated[tuple[IPv4Address, ...], list_of(values.ipv4_address)] = ()
@@ -84,8 +84,8 @@ class Config:
         if self.clat_address and (self.clat_prefix or self.mode not in ("auto", "address")):
             raise Fault(("clat_address",), "selects address mode, but mode or clat_prefix says otherwise; remove one")
         if self.mode == "shared" and self.translator.fragment_header:
-            cure = "connection tracking would strip it; choose another mode"
-            raise Fault(("translator", "fragment_header"), f"cannot work in shared mode, as {cure}")
+            hint = "connection tracking would strip it; choose another mode"
+            raise Fault(("translator", "fragment_header"), f"cannot work in shared mode, as {hint}")
         if self.translator.shortcut and self.firewall.track_ipv6 is True:
             raise Fault(("translator", "shortcut"), "skips the pass that track_ipv6 = true asks for; remove one")
         self._check_role()

@@ -9,7 +9,7 @@ from clat.config.mappings import MAX_MAPPINGS, read_mapping, refuse_duplicates
 from clat.config.tables import Fault
 from clat.config.text import decoded
 from clat.errors import UsageError
-from clat.xlat.addresses import Rule
+from clat.xlat.addresses import Eam
 
 _HEADINGS = {"ipv4": r"ip\W?v?4|\bv4", "ipv6": r"ip\W?v?6|\bv6", "direction": "direction"}
 _LOOKS = {
@@ -21,7 +21,7 @@ _IS_DATA = re.compile(r"\S{0,45}?(\d\.\d+\.\d+\.\d|::|(:[0-9a-f]+){3})", re.IGNO
 _SWALLOWED = re.compile(r"\n(?=.*\d\.\d+\.\d+\.\d)(?=.*:[0-9a-f]*:).*[,;\t|]", re.IGNORECASE)
 
 
-def read_spreadsheet(data: bytes, name: str, earlier: tuple[Rule, ...]) -> tuple[Rule, ...]:
+def read_spreadsheet(data: bytes, name: str, earlier: tuple[Eam, ...]) -> tuple[Eam, ...]:
     """`earlier` and the file's mappings. Columns are known by their headings, or else by what they hold."""
     if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
         raise UsageError(f"{name} is a workbook; save it as CSV")
@@ -70,8 +70,8 @@ def _entries(text: str, name: str) -> Iterator[tuple[int, dict[str, str]]]:
     except ValueError as error:
         raise UsageError(f"{name}, row {number}: {error}") from None
     if title and not columns:
-        cure = "write rows like 192.0.2.1,2001:db8::1"
-        raise UsageError(f"{name}, row {title}: neither headings nor mappings follow; {cure}")
+        hint = "write rows like 192.0.2.1,2001:db8::1"
+        raise UsageError(f"{name}, row {title}: neither headings nor mappings follow; {hint}")
 
 
 def _columns(cells: list[str], patterns: dict[str, str], whole: bool) -> dict[str, int]:

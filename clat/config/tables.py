@@ -33,8 +33,8 @@ def known_keys(table: object, keys: Collection[str], required: Collection[str] =
     for key in table:
         if key not in keys:
             close = difflib.get_close_matches(key[:40].lower().replace("-", "_"), keys, 1)
-            cure = f"did you mean {close[0]}?" if close else f"the keys here are {', '.join(keys)}"
-            raise Fault((key,), f"unknown key; {cure}")
+            hint = f"did you mean {close[0]}?" if close else f"the keys here are {', '.join(keys)}"
+            raise Fault((key,), f"unknown key; {hint}")
     for key in required:
         if key not in table:
             raise Fault((), f"{key} is missing; add it")

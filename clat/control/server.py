@@ -13,7 +13,7 @@ from clat.control.client import SOCKET_NAME, Message, socket_path
 from clat.errors import ClatError, UsageError
 from clat.store.files import Directory
 
-MAX_CLIENTS, MAX_REQUEST_BYTES, PATIENCE = 32, 4096, 2
+MAX_CLIENTS, MAX_REQUEST_BYTES, TIMEOUT = 32, 4096, 2
 Handler = Callable[[Message], Awaitable[Message]]
 log = logging.getLogger(__name__)
 
@@ -56,7 +56,7 @@ class ControlServer:
         if len(self._silent) > MAX_CLIENTS:  # the oldest goes, so that idlers cannot lock others out
             self._silent[-MAX_CLIENTS - 1].close()
         try:
-            return await asyncio.wait_for(reader.readline(), PATIENCE)
+            return await asyncio.wait_for(reader.readline(), TIMEOUT)
         finally:
             self._silent.remove(writer)
 

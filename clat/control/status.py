@@ -1,11 +1,11 @@
 """The status that crosses the control socket. docs/status.md lists its fields."""
 
 from clat.control.client import Message
-from clat.model.learned import FOREVER, Grant
+from clat.model.learned import FOREVER, TimedPrefix
 from clat.model.plan import Plan
 
 
-def _lasting(grant: Grant, now: float) -> Message:
+def _lasting(grant: TimedPrefix, now: float) -> Message:
     left = None if grant.valid_until >= FOREVER else max(0, int(grant.valid_until - now))
     return {"prefix": str(grant.prefix), "expires_in": left}
 

@@ -43,8 +43,8 @@ class CaptureReader:
                 link = struct.unpack(order + "16xI", self._read(20))[0] & 0xFFFF
                 self.records = self._pcap(order, self._interface(link, tick))
                 return
-        cure = "unpack it first" if magic[:2] == b"\x1f\x8b" else "make one with `tcpdump -w`"
-        raise ClatError(f"{name} is not a pcap or pcapng capture; {cure}")
+        hint = "unpack it first" if magic[:2] == b"\x1f\x8b" else "make one with `tcpdump -w`"
+        raise ClatError(f"{name} is not a pcap or pcapng capture; {hint}")
 
     def _damaged(self, fault: str) -> ClatError:
         return ClatError(f"{self._name} is {fault} at byte {self.position}; the packets before that were translated")

@@ -10,13 +10,13 @@ from clat.control.client import Message
 from clat.datapath.ebpf import FastPath
 from clat.datapath.observer import LiveObserver
 from clat.datapath.tun import Tun
-from clat.datapath.tun_reader import Pump
+from clat.datapath.tun_reader import TunReader
 from clat.errors import FatalError
-from clat.xlat.config import Translation
+from clat.xlat.config import TranslatorConfig
 from clat.xlat.translator import PacketFunction, Translator
 
 
-class Engine:
+class Datapath:
     def __init__(self, config: Config, role: Role) -> None:
         self.role = role
         self._function: PacketFunction | None = None
@@ -32,7 +32,7 @@ class Engine:
                 self._fall_back(error)
         self.tun = Tun(config.device)
         self.observer = LiveObserver()
-        self._translation: Translation | None = None
+        self._translation: TranslatorConfig | None = None
         self.on_device_lost: Callable[[], None] = lambda: None
 
     def _fall_back(self, error: OSError) -> None:
@@ -48,7 +48,7 @@ class Engine:
                 raise
         self._translation = None
 
-    async def load(self, translation: Translation, ifindex: int) -> None:
+    async def load(self, translation: TranslatorConfig, ifindex: int) -> None:
         """Fills the maps before it attaches the program, which may take over from an earlier agent's."""
         try:
             if translation != self._translation:
@@ -64,15 +64,15 @@ class Engine:
             self._fall_back(error)
             await self.load(translation, ifindex)
 
-    def _build(self, translation: Translation) -> Pump:
+    def _build(self, translation: TranslatorConfig) -> TunReader:
         if self.fast_path:
             self.fast_path.load(translation)
         earlier, self._function = self._function, self.role.packet_function(translation, self.observer)
         if isinstance(earlier, Translator) and isinstance(self._function, Translator):
             self._function.reassembly = earlier.reassembly  # with the fragments that are under way
-        return Pump(self.tun.fd, self._function)
+        return TunReader(self.tun.fd, self._function)
 
-    def _drain(self, pump: Pump) -> None:
+    def _drain(self, pump: TunReader) -> None:
         try:
             pump.drain()
         except OSError:

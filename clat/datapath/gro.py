@@ -18,7 +18,7 @@ _WORD, _SEQUENCE, _START = Struct("!H"), Struct("!I"), Struct("!BxHHH")
 _ALIKE = {4: Struct("14s2x4s2x12s4x8s2x2s"), 6: Struct("54s4x8s2x2s")}
 
 
-class Train:
+class Gro:
     """Holds segments of one family, and gives `send` a buffer and the end of the frame in it."""
 
     def __init__(self, version: int, send: Callable[[bytearray, int], None]) -> None:

@@ -28,7 +28,7 @@ def frame_buffer() -> bytearray:
     return bytearray(PACKET_AT + 40 + 0xFFFF)
 
 
-class Express:
+class InPlaceTranslator:
     """Each method takes a buffer and where its frame ends, and returns where the translated one starts, or -1."""
 
     def __init__(self, translator: Translator) -> None:
@@ -46,11 +46,11 @@ class Express:
             return -1
         if not (known := self._pairs.get(pair) or self._learn(pair)):
             return -1
-        addresses, growth, sum4 = known
+        addresses, checksum_delta, sum4 = known
         if (0x4500 + tos + total + identification + flags + (ttl << 8) + protocol + check + sum4) % MODULUS:
             return -1
         room = (self._largest_with_df if flags & DONT_FRAGMENT else self._largest_without_df) - 40
-        if not self._move_transport(buffer, protocol, _PAYLOAD4_AT, total - 20, room, growth, 20):
+        if not self._move_transport(buffer, protocol, _PAYLOAD4_AT, total - 20, room, checksum_delta, 20):
             return -1
         tos = tos & self._class_kept | self._class_set
         _IPV6.pack_into(buffer, PACKET_AT - 20, 6 << 28 | tos << 20, total - 20, protocol, ttl, addresses)
@@ -62,8 +62,8 @@ class Express:
             return -1
         if not (known := self._pairs.get(pair) or self._learn(pair)):
             return -1
-        addresses, growth, sum4 = known
-        segment = self._move_transport(buffer, protocol, _PAYLOAD6_AT, length, self._ipv4_mtu - 20, growth, -20)
+        addresses, checksum_delta, sum4 = known
+        segment = self._move_transport(buffer, protocol, _PAYLOAD6_AT, length, self._ipv4_mtu - 20, checksum_delta, -20)
         if not segment:
             return -1
         flags, identification = (DONT_FRAGMENT, 0) if segment + 20 > LARGEST_WITHOUT_DF else (0, getrandbits(16))
@@ -75,7 +75,7 @@ class Express:
         return FRAME_AT + 20
 
     def _move_transport(
-        self, buffer: bytearray, protocol: int, at: int, length: int, room: int, growth: int, longer: int
+        self, buffer: bytearray, protocol: int, at: int, length: int, room: int, checksum_delta: int, longer: int
     ) -> int:
         """Rewrites the checksum and the virtio header, and returns a segment's size; or touches nothing, and 0."""
         if protocol == TCP and length >= 20:
@@ -92,14 +92,14 @@ class Express:
         if flags & NEEDS_CHECKSUM:  # the field holds the pseudo-header's sum, not yet its complement
             if PACKET_AT + start + offset != check_at:
                 return 0
-            _WORD.pack_into(buffer, check_at, (check + growth) % MODULUS or 0xFFFF)
+            _WORD.pack_into(buffer, check_at, (check + checksum_delta) % MODULUS or 0xFFFF)
             start += longer
             kind = _OTHER_KIND.get(kind, kind)
             VIRTIO.pack_into(buffer, FRAME_AT - longer, flags, kind, start + header_size, segment_size, start, offset)
         elif segment_size:
             return 0
         else:
-            _WORD.pack_into(buffer, check_at, (check - growth) % MODULUS or (0xFFFF if protocol == UDP else 0))
+            _WORD.pack_into(buffer, check_at, (check - checksum_delta) % MODULUS or (0xFFFF if protocol == UDP else 0))
             VIRTIO.pack_into(buffer, FRAME_AT - longer, 0, 0, 0, 0, 0, 0)
         packets = -((header_size - length) // segment_size) if segment_size else 1
         if longer > 0:

@@ -4,8 +4,8 @@ import os
 import time
 from io import FileIO
 
-from clat.datapath.gro import Train
-from clat.datapath.in_place import FRAME_AT, PACKET_AT, Express, frame_buffer
+from clat.datapath.gro import Gro
+from clat.datapath.in_place import FRAME_AT, PACKET_AT, InPlaceTranslator, frame_buffer
 from clat.datapath.offload import NO_OFFLOAD, wire_packets
 from clat.xlat.drops import Drop, Reason
 from clat.xlat.translator import PacketFunction, Translator
@@ -14,12 +14,12 @@ BATCH = 64  # packets for each wake-up, so that a flood starves nothing else
 _LINK_MULTICAST = b"\xff\x02"
 
 
-class Pump:
+class TunReader:
     def __init__(self, fd: int, translator: PacketFunction) -> None:
         self._read_into = FileIO(fd, closefd=False).readinto  # cheaper than readv, and an empty queue raises nothing
         self._buffer = frame_buffer()
         self._send = _Outlet(fd, translator).send
-        self._trains = (Train(4, self._send), Train(6, self._send)) if isinstance(translator, Translator) else ()
+        self._trains = (Gro(4, self._send), Gro(6, self._send)) if isinstance(translator, Translator) else ()
 
     def drain(self) -> None:
         """Raises OSError if the device is gone. No packet waits for one that has yet to come."""
@@ -41,7 +41,7 @@ class _Outlet:
 
     def __init__(self, fd: int, translator: PacketFunction) -> None:
         self._fd, self._translator = fd, translator
-        self._express = Express(translator) if isinstance(translator, Translator) else None
+        self._express = InPlaceTranslator(translator) if isinstance(translator, Translator) else None
 
     def send(self, buffer: bytearray, end: int) -> None:
         if express := self._express:

@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from clat.doctor.rules import passes
-from clat.doctor.survey import Line
+from clat.doctor.survey import Survey
 from clat.errors import ClatError
 from clat.kernel import sysctl
 from clat.kernel.nftables import FILTER_TABLE
@@ -21,13 +21,13 @@ class Filter(NamedTuple):
     def checks_reverse_path(self) -> bool:
         return "fib saddr" in self.text or "rpfilter" in self.text
 
-    def blocks_forwarded_ipv4(self, line: Line, lan: str) -> bool:
+    def blocks_forwarded_ipv4(self, survey: Survey, lan: str) -> bool:
         """Where its rules are beyond us, a closed chain that never names the LAN or the device is taken to."""
         if not self.table.startswith(("ip ", "inet ")):
             return False
-        if (is_passed := passes(self.text, lan, line.config.device)) is not None:
+        if (is_passed := passes(self.text, lan, survey.config.device)) is not None:
             return not is_passed
-        names = [f'"{line.config.device}"', f'"{lan}"', *(str(each.network) for each in line.kernel.ipv4_on(lan))]
+        names = [f'"{survey.config.device}"', f'"{lan}"', *(str(each.network) for each in survey.kernel.ipv4_on(lan))]
         return bool(re.search(r"hook forward .*policy drop", self.text)) and not any(n in self.text for n in names)
 
 
@@ -49,8 +49,8 @@ async def foreign_filters() -> list[Filter]:
     ]
 
 
-def wrong_sysctls(line: Line) -> Iterator[str]:
-    needed = {"ipv6/conf/all/forwarding": 1} | ({"ipv4/ip_forward": 1} if line.config.lan else {})
+def wrong_sysctls(survey: Survey) -> Iterator[str]:
+    needed = {"ipv6/conf/all/forwarding": 1} | ({"ipv4/ip_forward": 1} if survey.config.lan else {})
     for name, value in needed.items():
         if sysctl.read(name) != value:
             yield f"net.{name.replace('/', '.')} is not {value}"

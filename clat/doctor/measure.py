@@ -10,7 +10,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address, IPv6Address, IPv6Network
 
-from clat.doctor.survey import Line, converse
+from clat.doctor.survey import Survey, converse
 from clat.kernel.system import now
 from clat.model.plan import Probe
 from clat.services.sockets import packet_listener, packet_sender, watch_address
@@ -63,20 +63,20 @@ async def _repeat(send: Callable[[], object], is_done: Callable[[], object]) -> 
                 return
 
 
-def translated_source(line: Line) -> IPv6Address | None:
-    status, config = line.status or {}, line.config
+def translated_source(survey: Survey) -> IPv6Address | None:
+    status, config = survey.status or {}, survey.config
     if prefix := status.get("clat_prefix") or config.clat_prefix:
         return embed(IPv6Network(prefix), OWN_IPV4)
     return IPv6Address(status["clat_address"]) if status.get("clat_address") else None
 
 
-async def is_unrouted(line: Line) -> bool:
+async def is_unrouted(survey: Survey) -> bool:
     """Whether the provider drops our translated addresses, though it carries the gateway's own."""
-    uplink, candidate = line.uplink, translated_source(line)
-    if not (uplink.port and uplink.addresses and line.pref64 and candidate) or candidate == uplink.addresses[0].ip:
+    uplink, candidate = survey.uplink, translated_source(survey)
+    if not (uplink.port and uplink.addresses and survey.pref64 and candidate) or candidate == uplink.addresses[0].ip:
         return False
     nearby = tuple(each for each in uplink.resolvers if not each.is_link_local)[:2]
-    prober = Prober(Probe(candidate, uplink.addresses[0].ip, embed(line.pref64, PROBE_TARGET), nearby, TRIES), now())
+    prober = Prober(Probe(candidate, uplink.addresses[0].ip, embed(survey.pref64, PROBE_TARGET), nearby, TRIES), now())
     await converse(
         prober,
         uplink.port,
@@ -87,16 +87,16 @@ async def is_unrouted(line: Line) -> bool:
     return bool(prober.is_blocked)
 
 
-async def round_trip(line: Line, target: IPv4Address) -> Trip:
+async def round_trip(survey: Survey, target: IPv4Address) -> Trip:
     """By ping, and by a TCP connection to port 53 for a host that ignores pings. A refusal is an answer too."""
-    trip, token, ours = Trip(), os.urandom(8), translated_source(line)
-    far = embed(line.pref64, target) if line.pref64 else None
+    trip, token, ours = Trip(), os.urandom(8), translated_source(survey)
+    far = embed(survey.pref64, target) if survey.pref64 else None
     with ExitStack() as sockets:
         pings = sockets.enter_context(
             socket.socket(socket.AF_INET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, socket.IPPROTO_ICMP)
         )
         stream = sockets.enter_context(socket.socket(socket.AF_INET, socket.SOCK_STREAM | socket.SOCK_NONBLOCK))
-        tap = sockets.enter_context(watch_address(line.uplink.port, far)) if far and line.uplink.port else None
+        tap = sockets.enter_context(watch_address(survey.uplink.port, far)) if far and survey.uplink.port else None
         if pings.connect_ex((str(target), 0)):
             return trip
         trip.source, echo = IPv4Address(pings.getsockname()[0]), b"\x08\0\0\0" + token
@@ -112,7 +112,7 @@ async def round_trip(line: Line, target: IPv4Address) -> Trip:
                     )
             outcome = stream.connect_ex((str(target), rfc7050.DNS_PORT))
             trip.answered |= outcome in (0, errno.EISCONN) or (
-                outcome == errno.ECONNREFUSED and (trip.came_back or bool(line.native))
+                outcome == errno.ECONNREFUSED and (trip.came_back or bool(survey.native))
             )
             return trip.answered
 
@@ -120,22 +120,22 @@ async def round_trip(line: Line, target: IPv4Address) -> Trip:
     return trip
 
 
-async def ping_ladder(line: Line, target: IPv4Address) -> Ladder:
-    if not line.pref64 or line.uplink.fault:
+async def ping_ladder(survey: Survey, target: IPv4Address) -> Ladder:
+    if not survey.pref64 or survey.uplink.fault:
         return Ladder()
-    top = min(line.uplink.mtu, 9000, ((line.status or {}).get("ipv4_mtu") or 0xFFFF) + 28)
+    top = min(survey.uplink.mtu, 9000, ((survey.status or {}).get("ipv4_mtu") or 0xFFFF) + 28)
     ladder, token = Ladder(sorted({100, top, *range(1280, min(top, 1500), 20)})), os.urandom(8)
     with (
         suppress(OSError),
         socket.socket(socket.AF_INET6, socket.SOCK_RAW | socket.SOCK_NONBLOCK, socket.IPPROTO_ICMPV6) as pings,
     ):
         pings.setsockopt(socket.IPPROTO_IPV6, _IPV6_MTU_DISCOVER, _IGNORE_KNOWN_MTU)
-        pings.bind((str(line.source or "::"), 0))
+        pings.bind((str(survey.source or "::"), 0))
 
         def send() -> None:
             for size in sorted(set(ladder.sizes) - ladder.answered):
                 echo = struct.pack("!B3x2sH8s", 128, token, size, token).ljust(size - 40, b"\0")
-                pings.sendto(echo, (str(embed(IPv6Network(line.pref64), target)), 0))
+                pings.sendto(echo, (str(embed(IPv6Network(survey.pref64), target)), 0))
 
         def is_done() -> bool:
             for reply in (each for each in _arrivals(pings) if token in each):
@@ -149,15 +149,15 @@ async def ping_ladder(line: Line, target: IPv4Address) -> Ladder:
     return ladder
 
 
-async def resolvers(line: Line) -> dict[str, bool]:
+async def resolvers(survey: Survey) -> dict[str, bool]:
     """Whether each resolver that we rely on answers."""
     servers = [
-        Endpoint(each, interface=line.uplink.name, source=None if each.is_link_local else line.source)
-        for each in line.uplink.resolvers
+        Endpoint(each, interface=survey.uplink.name, source=None if each.is_link_local else survey.source)
+        for each in survey.uplink.resolvers
     ]
-    if line.status and line.status["dns"]:
+    if survey.status and survey.status["dns"]:
         known = {each.address: each for each in servers}
-        chosen = (read_endpoint(each["address"]) for each in line.status["dns"]["upstreams"] if each["is_default"])
+        chosen = (read_endpoint(each["address"]) for each in survey.status["dns"]["upstreams"] if each["is_default"])
         servers = [known.get(each.address, each) if each.port == rfc7050.DNS_PORT else each for each in chosen]
     return dict(zip(map(str, servers), await asyncio.gather(*map(_answers, servers)), strict=True))
 

@@ -12,10 +12,10 @@ from clat.control.client import Message
 from clat.kernel import system
 from clat.model.facts import Facts
 from clat.model.kernel import Kernel, Route
-from clat.model.learned import Advertised, Learned
-from clat.model.plan import Port
+from clat.model.learned import Learned, RaState
+from clat.model.plan import Interface
 from clat.services.drivers import Driver, Reports
-from clat.services.machine import Machine
+from clat.services.machine import StateMachine
 from clat.services.sockets import neighbour_socket
 from clat.services.wan.pcp import PcpClient
 from clat.services.wan.rfc7050 import DnsDiscovery
@@ -25,11 +25,11 @@ from clat.topology.pref64 import choose_pref64, inquiries
 from clat.topology.uplink import Uplink, find_uplink
 from clat.wire import nd
 
-PATIENCE = 2.5
+TIMEOUT = 2.5
 
 
 @dataclass(frozen=True)
-class Line:
+class Survey:
     config: Config
     kernel: Kernel
     status: Message | None
@@ -42,8 +42,8 @@ class Line:
 
 
 async def converse(
-    machine: Machine,
-    port: Port,
+    machine: StateMachine,
+    port: Interface,
     is_done: Callable[[], object],
     own: socket.socket | None = None,
     *listeners: socket.socket,
@@ -54,11 +54,11 @@ async def converse(
         driver.listen(listener, machine.receive)
     driver.step()
     with suppress(TimeoutError):
-        await asyncio.wait_for(done.wait(), PATIENCE)
+        await asyncio.wait_for(done.wait(), TIMEOUT)
     driver.close()
 
 
-async def survey(config: Config, kernel: Kernel, status: Message | None) -> Line:
+async def take_survey(config: Config, kernel: Kernel, status: Message | None) -> Survey:
     if status:
         config = replace(config, wan=status["wan"], lan=tuple(status["lan"]), device=status["device"])
         if status["state"] in ("up", "degraded") and not status["pref64"]:  # no other setting lets it do without
@@ -69,7 +69,7 @@ async def survey(config: Config, kernel: Kernel, status: Message | None) -> Line
 
     uplink = look(Learned())
     if uplink.port and (uplink.fault or not status):
-        routers, own = RouterListener(Advertised()), neighbour_socket(uplink.port, nd.ROUTER_ADVERTISEMENT)
+        routers, own = RouterListener(RaState()), neighbour_socket(uplink.port, nd.ROUTER_ADVERTISEMENT)
         routers.attach(uplink.port.mac, system.now())
         await converse(routers, uplink.port, lambda: routers.advertised.pref64, own)
         uplink = look(Learned(uplink.name, routers.advertised))
@@ -87,10 +87,12 @@ async def survey(config: Config, kernel: Kernel, status: Message | None) -> Line
         pref64, origin = (chosen.grant.prefix, chosen.source) if chosen else (None, None)
     stands_by = status["state"] == "standby" if status else config.native_ipv4 == "yield"
     native = native_route(config, kernel, uplink) if stands_by else None
-    return Line(config, kernel, status, uplink, native, pref64, origin, source, bool(uplink.learned.advertised.routers))
+    return Survey(
+        config, kernel, status, uplink, native, pref64, origin, source, bool(uplink.learned.advertised.routers)
+    )
 
 
-async def _ask_for_pref64(config: Config, uplink: Uplink, port: Port, source: IPv6Address | None) -> Learned:
+async def _ask_for_pref64(config: Config, uplink: Uplink, port: Interface, source: IPv6Address | None) -> Learned:
     by_pcp, by_dns = inquiries(config, uplink, None, source)
     pcp = PcpClient(by_pcp, None, system.now()) if by_pcp else None
     dns = DnsDiscovery(by_dns, None, system.now()) if by_dns else None

@@ -19,7 +19,7 @@ class OtherFirewalls:
         with suppress(OSError):
             self._legacy = os.open(_LEGACY_TABLES, os.O_RDONLY)
 
-    def doubt(self) -> None:
+    def invalidate(self) -> None:
         self._in_doubt = True
 
     async def exist(self) -> bool:

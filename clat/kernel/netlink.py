@@ -20,7 +20,7 @@ from pyroute2.netlink.rtnl.tcmsg import tcmsg
 from clat.config.values import SAFE_INTERFACE
 from clat.errors import ClatError
 from clat.kernel import sysctl
-from clat.model.kernel import OUR_ALIAS, Address, Kernel, Link, Route, Steering
+from clat.model.kernel import OUR_ALIAS, Address, IpRule, Kernel, Link, Route
 
 _FAMILY = {4: AF_INET, 6: AF_INET6}
 _IFF_UP, _IFF_MULTICAST, _IFF_LOWER_UP, _ARPHRD_ETHER = 0x1, 0x1000, 0x10000, 1
@@ -101,21 +101,21 @@ class Netlink:
         attributes = [("NDA_DST", str(proxy.value.ip))]
         self._request(ndmsg, kind, flags, attributes, family=AF_INET6, ifindex=index, flags=_NTF_PROXY)
 
-    def add_steering(self, steering: Steering) -> None:
-        with explained(f"add a rule for {steering.interface}", (errno.EEXIST,)):
-            self._change_steering(rtnl.RTM_NEWRULE, NLM_F_CREATE | NLM_F_EXCL, steering)
+    def add_ip_rule(self, rule: IpRule) -> None:
+        with explained(f"add a rule for {rule.interface}", (errno.EEXIST,)):
+            self._change_ip_rule(rtnl.RTM_NEWRULE, NLM_F_CREATE | NLM_F_EXCL, rule)
 
-    def delete_steering(self, steering: Steering) -> None:
-        with explained(f"remove the rule for {steering.interface}", _ALREADY_GONE):
-            self._change_steering(rtnl.RTM_DELRULE, 0, steering)
+    def delete_ip_rule(self, rule: IpRule) -> None:
+        with explained(f"remove the rule for {rule.interface}", _ALREADY_GONE):
+            self._change_ip_rule(rtnl.RTM_DELRULE, 0, rule)
 
-    def _change_steering(self, kind: int, flags: int, steering: Steering) -> None:
+    def _change_ip_rule(self, kind: int, flags: int, rule: IpRule) -> None:
         attributes = [
-            ("FRA_IIFNAME", steering.interface),
-            ("FRA_TABLE", steering.table),
+            ("FRA_IIFNAME", rule.interface),
+            ("FRA_TABLE", rule.table),
             ("FRA_PRIORITY", _RULE_PRIORITY),
         ]
-        self._request(fibmsg, kind, flags, attributes, family=_FAMILY[steering.version], action=_TO_TABLE)
+        self._request(fibmsg, kind, flags, attributes, family=_FAMILY[rule.version], action=_TO_TABLE)
 
     def add_route(self, route: Route, index: int | None) -> None:
         # Appending never replaces someone else's route.
@@ -130,7 +130,7 @@ class Netlink:
         value = address.value
         attributes: list[tuple[str, Any]] = [("IFA_LOCAL", str(value.ip)), ("IFA_ADDRESS", str(value.ip))]
         if value.version == 6:  # the prefix is ours alone, and its route is planned like any other
-            attributes.append(("IFA_FLAGS", _NO_PREFIX_ROUTE | (0 if address.needs_detection else _NO_DAD)))
+            attributes.append(("IFA_FLAGS", _NO_PREFIX_ROUTE | (0 if address.needs_dad else _NO_DAD)))
         family, length = _FAMILY[value.version], value.network.prefixlen
         self._request(ifaddrmsg, kind, flags, attributes, family=family, prefixlen=length, index=index)
 

@@ -7,7 +7,7 @@ from clat.errors import ClatError
 from clat.kernel.programs import run_program
 
 T = TypeVar("T")
-FILTER_TABLE, DIVERSION_TABLE = "inet clat", "netdev clat"
+FILTER_TABLE, REDIRECT_TABLE = "inet clat", "netdev clat"
 
 
 class Table(Generic[T]):
@@ -16,7 +16,7 @@ class Table(Generic[T]):
         self._loaded: tuple[T | None, str | None] | None = None  # what was asked for, and how nft listed it
         self._in_doubt = False
 
-    def doubt(self) -> None:
+    def invalidate(self) -> None:
         """Somebody changed some table."""
         self._in_doubt = True
 

@@ -7,27 +7,27 @@ from dataclasses import replace
 from ipaddress import IPv4Address
 from typing import Any, TypeVar
 
-from clat.datapath.datapath import Engine
+from clat.datapath.datapath import Datapath
 from clat.datapath.ebpf.libbpf import FILTER_PRIORITY
 from clat.errors import ClatError
 from clat.kernel import conntrack, sysctl
 from clat.kernel.netlink import Netlink
-from clat.kernel.nftables import DIVERSION_TABLE, FILTER_TABLE, Table
+from clat.kernel.nftables import FILTER_TABLE, REDIRECT_TABLE, Table
 from clat.model.firewall import Nat
 from clat.model.kernel import OUR_PROTOCOL, Kernel, Link
 from clat.model.plan import Plan
-from clat.services.firewall.rules import render_diversion, render_firewall
+from clat.services.firewall.rules import render_firewall, render_redirect
 from clat.store.files import Document
 from clat.store.journal import Journal
-from clat.xlat.config import Translation
+from clat.xlat.config import TranslatorConfig
 
 T = TypeVar("T")
-_NOTHING = Translation(own_hosts_only=True)
+_NOTHING = TranslatorConfig(own_hosts_only=True)
 
 
 class Reconciler:
     def __init__(self, journal: Document[Journal]) -> None:
-        self._filter, self._diversion = Table(FILTER_TABLE, render_firewall), Table(DIVERSION_TABLE, render_diversion)
+        self._filter, self._diversion = Table(FILTER_TABLE, render_firewall), Table(REDIRECT_TABLE, render_redirect)
         self._journal = journal
         self._worker = ThreadPoolExecutor(1, "netlink")
         self._netlink = self._worker.submit(Netlink).result()
@@ -39,14 +39,14 @@ class Reconciler:
     async def close(self) -> None:
         await self._blocking(self._netlink.close)
 
-    def doubt_rules(self) -> None:
-        self._filter.doubt()
-        self._diversion.doubt()
+    def invalidate_tables(self) -> None:
+        self._filter.invalidate()
+        self._diversion.invalidate()
 
     async def observe(self) -> Kernel:
         return await self._blocking(self._netlink.dump)
 
-    async def secure_device(self, engine: Engine) -> Kernel:
+    async def secure_device(self, engine: Datapath) -> Kernel:
         """A dump in which the TUN exists, is marked as ours, and outlives us."""
         kernel = await self.observe()
         if not (device := kernel.links.get(engine.tun.name)) or not device.is_ours:
@@ -60,7 +60,7 @@ class Reconciler:
         engine.tun.persist()  # only once it is marked, or a crash could leave a device that nobody recognises
         return kernel
 
-    async def apply(self, plan: Plan, kernel: Kernel, engine: Engine) -> None:
+    async def apply(self, plan: Plan, kernel: Kernel, engine: Datapath) -> None:
         """The filter, then the maps, then the routes: nothing is reachable before it is guarded."""
         device = kernel.links[engine.tun.name]
         await self._filter.apply(plan.firewall)
@@ -134,11 +134,11 @@ class Reconciler:
             await self._blocking(self._netlink.add_proxy, proxy, kernel.links[proxy.interface].index)
 
     async def _apply_steering(self, plan: Plan) -> None:
-        for steering in set(self._journal.value.steering).difference(plan.steering):
-            await self._blocking(self._netlink.delete_steering, steering)
-        self._record(steering=plan.steering)
-        for steering in plan.steering:
-            await self._blocking(self._netlink.add_steering, steering)
+        for rule in set(self._journal.value.ip_rules).difference(plan.ip_rules):
+            await self._blocking(self._netlink.delete_ip_rule, rule)
+        self._record(ip_rules=plan.ip_rules)
+        for rule in plan.ip_rules:
+            await self._blocking(self._netlink.add_ip_rule, rule)
 
     async def _forget_stale_flows(self, nat: Nat, kernel: Kernel) -> None:
         nearby = [route.destination for route in kernel.foreign_routes(4) if route.destination.prefixlen]

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv6Address, IPv6Network
 
 from clat.model.kernel import Kernel
-from clat.model.learned import Announced, Grant, Learned
+from clat.model.learned import AdvertisedPrefix, Learned, TimedPrefix
 
 
 @dataclass(frozen=True)
 class Provided:
     """From a platform that runs DHCPv6, assigns the LANs' prefixes, routes and masquerades by itself."""
 
-    delegations: tuple[Grant, ...] = ()
+    delegations: tuple[TimedPrefix, ...] = ()
     assigned: tuple[IPv6Network, ...] = ()
     resolvers: tuple[IPv6Address, ...] = ()
 
@@ -22,7 +22,7 @@ class Facts:
     kernel: Kernel
     learned: Learned = Learned()
     provided: Provided | None = None
-    announced: tuple[Announced, ...] = ()
+    announced: tuple[AdvertisedPrefix, ...] = ()
     path_mtu: int | None = None  # what a recent Packet Too Big said
     forwarded_before: bool = False  # IPv6 forwarding is on by someone else's choice
     has_other_firewall: bool = False  # for IPv6

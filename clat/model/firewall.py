@@ -7,7 +7,7 @@ from clat.model.kernel import Network
 
 
 @dataclass(frozen=True)
-class Opening:
+class Pinhole:
     protocol: str
     port: int
     to: IPv4Address | IPv6Address | None = None  # None: the gateway itself
@@ -26,7 +26,7 @@ class Nat:
 
 
 @dataclass(frozen=True)
-class Diversion:
+class IngressRedirect:
     """Packets that go from a link straight into our device, past routing and the filter."""
 
     link: str
@@ -37,7 +37,7 @@ class Diversion:
 
 
 @dataclass(frozen=True)
-class Ban:
+class DropRule:
     """Packets of one family that are not forwarded."""
 
     arriving_on: tuple[str, ...]
@@ -55,7 +55,7 @@ class Firewall:
     guards_native: bool = False
     forwards_only_translated: bool = False  # on a host where forwarding is on only for our sake
     passes_ipsec: bool = True
-    openings: tuple[Opening, ...] = ()
+    openings: tuple[Pinhole, ...] = ()
     translated: tuple[IPv6Network, ...] = ()  # the IPv6 form of our IPv4 hosts
     tracks_ipv6: bool = True  # whether their IPv6 pass goes through connection tracking
     nat64: IPv6Network | None = None  # set if what comes from there is left to the IPv4 pass to filter
@@ -63,5 +63,5 @@ class Firewall:
     keeps_unique_local_in: bool = True  # RFC 6092 REC-7
     stale_prefixes: tuple[IPv6Network, ...] = ()
     never_from_wan: tuple[IPv6Network, ...] = ()
-    bans: tuple[Ban, ...] = ()
+    bans: tuple[DropRule, ...] = ()
     nat: Nat = Nat()

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address, IPv4Interface, IPv4Network, IPv6Address, IPv6Interface, IPv6Network
 
+from clat.model.stored import stored_as
+
 OUR_PROTOCOL = 46  # marks our routes; unassigned in linux/rtnetlink.h
 OUR_ALIAS = "clat translator"  # marks our TUN
 MAIN_TABLE = 254
@@ -32,7 +34,7 @@ class Address:
     deprecated: bool = field(default=False, compare=False)
     temporary: bool = field(default=False, compare=False)
     permanent: bool = field(default=False, compare=False)
-    needs_detection: bool = field(default=False, compare=False)  # of duplicates, when we add it
+    needs_dad: bool = field(default=False, compare=False, metadata=stored_as("needs_detection"))
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class Route:
 
 
 @dataclass(frozen=True)
-class Steering:
+class IpRule:
     """An `ip rule`: what arrives on an interface is routed by another table."""
 
     interface: str

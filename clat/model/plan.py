@@ -3,15 +3,15 @@
 from dataclasses import dataclass
 from ipaddress import IPv6Address, IPv6Network
 
-from clat.model.firewall import Diversion, Firewall
-from clat.model.kernel import Address, Route, Steering
-from clat.model.learned import Announced, Grant
-from clat.xlat.config import Translation
+from clat.model.firewall import Firewall, IngressRedirect
+from clat.model.kernel import Address, IpRule, Route
+from clat.model.learned import AdvertisedPrefix, TimedPrefix
+from clat.xlat.config import TranslatorConfig
 from dnsproxy.settings import Endpoint, Settings
 
 
 @dataclass(frozen=True)
-class Port:
+class Interface:
     """An interface that is ready to send neighbour discovery and DHCPv6."""
 
     name: str
@@ -20,7 +20,7 @@ class Port:
 
 
 @dataclass(frozen=True)
-class Inquiry:
+class DiscoveryTarget:
     """Whom to ask, and from which of our addresses. None leaves the source to the kernel."""
 
     servers: tuple[IPv6Address, ...]
@@ -29,7 +29,7 @@ class Inquiry:
 
 @dataclass(frozen=True)
 class Claim:
-    port: Port
+    port: Interface
     address: IPv6Address
 
 
@@ -44,15 +44,15 @@ class Probe:
 
 
 @dataclass(frozen=True)
-class Advert:
+class RaConfig:
     """What we tell one LAN."""
 
-    port: Port
+    port: Interface
     is_default_router: bool = False
-    prefixes: tuple[Grant, ...] = ()  # a stale one has run out
-    routes: tuple[Grant, ...] = ()
-    resolvers: tuple[Grant, ...] = ()
-    pref64: tuple[Grant, ...] = ()
+    prefixes: tuple[TimedPrefix, ...] = ()  # a stale one has run out
+    routes: tuple[TimedPrefix, ...] = ()
+    resolvers: tuple[TimedPrefix, ...] = ()
+    pref64: tuple[TimedPrefix, ...] = ()
     mtu: int | None = None
 
 
@@ -71,7 +71,7 @@ class Web:
 
 @dataclass(frozen=True)
 class Pref64:
-    grant: Grant
+    grant: TimedPrefix
     source: str
 
 
@@ -92,31 +92,31 @@ class Plan:
     resolvers: tuple[IPv6Address, ...] = ()
     delegation_is_unrouted: bool = False
     pref64: Pref64 | None = None
-    delegated: tuple[Grant, ...] = ()
+    delegated: tuple[TimedPrefix, ...] = ()
     clat_prefix: IPv6Network | None = None
     clat_address: IPv6Address | None = None
     ipv4_mtu: int | None = None
 
     # For the kernel
     firewall: Firewall | None = None
-    diversion: Diversion | None = None
+    diversion: IngressRedirect | None = None
     sysctls: tuple[tuple[str, int], ...] = ()  # in the order of writing
-    translation: Translation | None = None
+    translation: TranslatorConfig | None = None
     device_mtu: int = 1500
     device_is_up: bool = True
     addresses: tuple[Address, ...] = ()
     proxies: tuple[Address, ...] = ()  # the kernel answers solicitations for these, even while we are dead
     routes: tuple[Route, ...] = ()
-    steering: tuple[Steering, ...] = ()
+    ip_rules: tuple[IpRule, ...] = ()
 
     # For the protocols
-    uplink: Port | None = None
+    uplink: Interface | None = None
     runs_dhcpv6: bool = False
-    pcp: Inquiry | None = None
-    dns_discovery: Inquiry | None = None
+    pcp: DiscoveryTarget | None = None
+    dns_discovery: DiscoveryTarget | None = None
     claim: Claim | None = None
     probes: tuple[Probe, ...] = ()
     dns: Dns | None = None
     web: Web = Web()
-    adverts: tuple[Advert, ...] = ()
-    announced: tuple[Announced, ...] = ()
+    adverts: tuple[RaConfig, ...] = ()
+    announced: tuple[AdvertisedPrefix, ...] = ()

@@ -21,7 +21,7 @@ class Platform:
     def watch(self, changed: Callable[[], None]) -> None:
         """Calls `changed` whenever `look` may find something new."""
 
-    async def look(self, config: Config) -> tuple[Config, Provided | None]:
+    async def poll(self, config: Config) -> tuple[Config, Provided | None]:
         return config, None
 
     def ours_of(self, plan: Plan) -> Plan:
@@ -31,7 +31,7 @@ class Platform:
     async def hand_over(self, plan: Plan) -> None:
         """Gives it the rest."""
 
-    def tell(self, news: str) -> None:
+    def sd_notify(self, news: str) -> None:
         if self._manager:
             with suppress(OSError):
                 self._manager.send(news.encode())

@@ -21,9 +21,9 @@ from clat.topology.mode import Chooser, Mode, is_blocked
 from clat.topology.native_ipv4 import native_route, our_routes
 from clat.topology.pref64 import choose_pref64, inquiries, why_none
 from clat.topology.shortcut import plan_shortcut
-from clat.topology.subnets import Layout, extend_uplink_prefix, lay_out
+from clat.topology.subnets import SubnetPlan, extend_uplink_prefix, lay_out
 from clat.topology.uplink import Uplink, find_uplink, missing_routes
-from clat.xlat.addresses import ALL_IPV4, Rule
+from clat.xlat.addresses import ALL_IPV4, Eam
 
 FRAGMENT_OVERHEAD = 28  # a fragment must still fit once it has its Fragment Header
 
@@ -119,17 +119,19 @@ def _state(
     return next((("waiting", step, fault) for step, fault in faults.items() if fault), ("up", None, None))
 
 
-def _own_rules(mode: Mode, subnets: list[IPv4Network]) -> tuple[Rule, ...]:
+def _own_rules(mode: Mode, subnets: list[IPv4Network]) -> tuple[Eam, ...]:
     if mode.prefix:
         return prefix_rules(mode.prefix, subnets)
     return (address_rule(mode.internal or mode.address),) if mode.address else ()
 
 
-def _own_addresses(config: Config, facts: Facts, uplink: Uplink, layout: Layout, translates: bool) -> Iterator[Address]:
+def _own_addresses(
+    config: Config, facts: Facts, uplink: Uplink, layout: SubnetPlan, translates: bool
+) -> Iterator[Address]:
     if translates:
         yield Address(config.device, IPv4Interface(OWN_IPV4))
     if layout.source and layout.translator and layout.source in layout.translator:
         yield Address(config.device, IPv6Interface(layout.source))
     if uplink.name and facts.kernel.is_enabled(uplink.name) and layout.holds_lease:
         for grant in alive(uplink.learned.lease.addresses, facts.now):
-            yield Address(uplink.name, IPv6Interface(grant.address), needs_detection=True)
+            yield Address(uplink.name, IPv6Interface(grant.address), needs_dad=True)

@@ -6,11 +6,11 @@ from ipaddress import IPv6Address, IPv6Network, ip_address
 from clat.agent.role import Mapper, Role
 from clat.config.schema import Config
 from clat.model.facts import Facts
-from clat.model.kernel import Route, Steering
+from clat.model.kernel import IpRule, Route
 from clat.model.plan import Plan
 from clat.roles.relay import STEERED_TABLE, link_fault, links_with_routes, relay_plan
 from clat.topology.uplink import EVERYWHERE
-from clat.xlat.config import MIN_IPV6_MTU, Rewrite, Translation
+from clat.xlat.config import MIN_IPV6_MTU, Rewrite, TranslatorConfig
 from clat.xlat.rewrite import Rewriter
 from clat.xlat.translator import Observer, PacketFunction
 
@@ -32,17 +32,17 @@ class Gw66(Role):
         return replace(
             plan,
             summary=f"customer {config.mux.cnid} as {customer}",
-            translation=Translation(rewrite=rewrite),
+            translation=TranslatorConfig(rewrite=rewrite),
             device_mtu=max(MIN_IPV6_MTU, min(mtu, 0xFFFF)),
             routes=plan.routes + (() if fault else routes),
             # By interface and not by source, since the errors of routers on that side need their quotes rewritten too.
-            steering=tuple(Steering(name, STEERED_TABLE) for name in config.lan),
+            ip_rules=tuple(IpRule(name, STEERED_TABLE) for name in config.lan),
         )
 
-    def offline(self, config: Config) -> Translation:
-        return Translation(rewrite=_rewrite(config))
+    def offline(self, config: Config) -> TranslatorConfig:
+        return TranslatorConfig(rewrite=_rewrite(config))
 
-    def packet_function(self, translation: Translation, observer: Observer) -> PacketFunction:
+    def packet_function(self, translation: TranslatorConfig, observer: Observer) -> PacketFunction:
         return Rewriter(translation.rewrite or Rewrite(-1, -1), observer)
 
     def mapper(self, config: Config) -> Mapper:

@@ -5,7 +5,7 @@ from ipaddress import IPv4Interface
 
 from clat.config.schema import Config
 from clat.model.facts import Facts
-from clat.model.firewall import Firewall, Opening
+from clat.model.firewall import Firewall, Pinhole
 from clat.model.kernel import Address, Kernel, Link
 from clat.model.plan import Plan
 from clat.roles.gateway import plan_gateway
@@ -44,7 +44,7 @@ def relay_plan(config: Config, facts: Facts, fault: str | None, versions: tuple[
     """A start for the role's own plan. While it waits, the device is down, which tells a routing daemon."""
     has_jobs = config.runs_dhcpv6 or config.advertises or config.serves_dns
     base = plan_gateway(config, facts, translates=False) if has_jobs else Plan(wan=config.wan, lans=config.lan)
-    openings = tuple(Opening(each.protocol, each.port, each.to) for each in config.firewall.open)
+    openings = tuple(Pinhole(each.protocol, each.port, each.to) for each in config.firewall.open)
     firewall = base.firewall or Firewall(
         config.device, config.wan, guards_native=config.guards_native, openings=openings
     )

@@ -7,13 +7,13 @@ from clat.agent.role import Role
 from clat.config.schema import Config
 from clat.model.facts import Facts
 from clat.model.kernel import Address, Kernel, Route
-from clat.model.learned import Grant
+from clat.model.learned import TimedPrefix
 from clat.model.plan import Plan, Pref64
 from clat.roles.relay import LAST_RESORT, borrowed_address, link_fault, links_with_routes, relay_plan
 from clat.services.firewall.plan import collapsed
 from clat.services.translator.table import translation
 from clat.topology.mappings import MAX_ROUTES, Sides, sides
-from clat.xlat.addresses import ALL_IPV4, Rule
+from clat.xlat.addresses import ALL_IPV4, Eam
 from clat.xlat.config import MIN_IPV6_MTU
 
 
@@ -40,7 +40,7 @@ class Siit(Role):
         plan = replace(
             plan,
             summary=f"{'edge' if split.near else 'border'} relay with {len(config.eam):,} mappings",
-            pref64=Pref64(Grant(pref64), "config") if pref64 else None,
+            pref64=Pref64(TimedPrefix(pref64), "config") if pref64 else None,
             ipv4_mtu=min(table.ipv4_mtu, table.ipv6_mtu - 20),
             translation=table,
             device_mtu=min(max(table.ipv6_mtu, table.ipv4_mtu + 20), 0xFFFF),  # the translator names the true limits
@@ -86,7 +86,7 @@ def _as_border(config: Config, plan: Plan, split: Sides) -> Plan:
     return replace(plan, routes=(*plan.routes, *routes), warning=crowded if split.has_too_many_routes else None)
 
 
-def _without(rules: tuple[Rule, ...], unwanted: list[Rule]) -> tuple[Rule, ...]:
+def _without(rules: tuple[Eam, ...], unwanted: list[Eam]) -> tuple[Eam, ...]:
     return tuple(rule for rule in rules if rule not in unwanted)
 
 

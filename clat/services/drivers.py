@@ -11,8 +11,8 @@ from ipaddress import IPv6Address
 from typing import TypeVar
 
 from clat.kernel.system import now
-from clat.model.plan import Port
-from clat.services.machine import Machine, Send
+from clat.model.plan import Interface
+from clat.services.machine import Send, StateMachine
 from clat.services.sockets import udp_socket
 from clat.wire import nd
 from clat.wire.cursor import Malformed
@@ -33,7 +33,9 @@ class Reports:
 class Driver:
     """Sends through its first socket. With none, each message gets a fresh one, and so a port that nobody can guess."""
 
-    def __init__(self, name: str, machine: Machine, port: Port, reports: Reports, own: socket.socket | None = None):
+    def __init__(
+        self, name: str, machine: StateMachine, port: Interface, reports: Reports, own: socket.socket | None = None
+    ):
         self._name, self._machine, self.port, self._reports, self._own = name, machine, port, reports, own
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
@@ -103,7 +105,9 @@ class Drivers:
         self._tasks: dict[str, object] = {}
         self.running: dict[str, Driver] = {}
 
-    def run(self, name: str, port: Port | None, task: T | None, start: Callable[[Port, T], Driver | None]) -> None:
+    def run(
+        self, name: str, port: Interface | None, task: T | None, start: Callable[[Interface, T], Driver | None]
+    ) -> None:
         if self._tasks.get(name) != (port, task):
             self.stop(name)
             if port and task:

@@ -4,7 +4,7 @@ from ipaddress import IPv6Address
 from random import SystemRandom
 from typing import NamedTuple, Protocol
 
-chance = SystemRandom()  # transaction numbers must not be guessable
+rng = SystemRandom()  # transaction numbers must not be guessable
 
 
 class Send(NamedTuple):
@@ -14,7 +14,7 @@ class Send(NamedTuple):
     source: IPv6Address | None = None
 
 
-class Machine(Protocol):
+class StateMachine(Protocol):
     @property
     def deadline(self) -> float:
         """When `poll` next has something to do."""
@@ -26,4 +26,4 @@ class Machine(Protocol):
 
 
 def jittered(seconds: float) -> float:
-    return seconds * chance.uniform(0.9, 1.1)
+    return seconds * rng.uniform(0.9, 1.1)

@@ -6,7 +6,7 @@ import struct
 from collections.abc import Sequence
 from ipaddress import IPv6Address
 
-from clat.model.plan import Port
+from clat.model.plan import Interface
 from clat.wire import nd
 
 _ICMP6_FILTER, _ATTACH_FILTER, _ETHERTYPE_IPV6, _EVERY_ETHERTYPE = 1, 26, 0x86DD, 3
@@ -23,7 +23,7 @@ _ICMP_OR_DNS = (
 )
 
 
-def _on(port: Port, kind: int, protocol: int = 0) -> socket.socket:
+def _on(port: Interface, kind: int, protocol: int = 0) -> socket.socket:
     opened = socket.socket(socket.AF_INET6, kind | socket.SOCK_NONBLOCK, protocol)
     try:
         opened.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, port.name.encode())
@@ -34,7 +34,7 @@ def _on(port: Port, kind: int, protocol: int = 0) -> socket.socket:
     return opened
 
 
-def neighbour_socket(port: Port, icmp_type: int) -> socket.socket:
+def neighbour_socket(port: Interface, icmp_type: int) -> socket.socket:
     opened = _on(port, socket.SOCK_RAW, socket.IPPROTO_ICMPV6)
     blocked = [0xFFFFFFFF] * 8
     blocked[icmp_type >> 5] ^= 1 << (icmp_type & 31)
@@ -45,7 +45,9 @@ def neighbour_socket(port: Port, icmp_type: int) -> socket.socket:
     return opened
 
 
-def udp_socket(port: Port, address: IPv6Address | None = None, number: int = 0, shared: bool = False) -> socket.socket:
+def udp_socket(
+    port: Interface, address: IPv6Address | None = None, number: int = 0, shared: bool = False
+) -> socket.socket:
     opened = _on(port, socket.SOCK_DGRAM)
     try:
         opened.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
@@ -57,23 +59,23 @@ def udp_socket(port: Port, address: IPv6Address | None = None, number: int = 0, 
     return opened
 
 
-def join_group(port: Port, group: IPv6Address) -> socket.socket:
+def join_group(port: Interface, group: IPv6Address) -> socket.socket:
     opened = _on(port, socket.SOCK_DGRAM)
     opened.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, struct.pack("16sI", group.packed, port.index))
     return opened
 
 
-def packet_sender(port: Port) -> socket.socket:
+def packet_sender(port: Interface) -> socket.socket:
     """Takes whole IPv6 packets, with any source."""
     return _on(port, socket.SOCK_RAW, socket.IPPROTO_RAW)
 
 
-def packet_listener(port: Port) -> socket.socket:
+def packet_listener(port: Interface) -> socket.socket:
     """Sees what arrives before routing or any filter does."""
     return _tap(port, _ETHERTYPE_IPV6, _ICMP_OR_DNS)
 
 
-def watch_address(port: Port, address: IPv6Address) -> socket.socket:
+def watch_address(port: Interface, address: IPv6Address) -> socket.socket:
     """Sees the IPv6 packets from and to an address, whichever way they go."""
     at = max(at for at in range(0, 16, 4) if any(address.packed[at : at + 4]))
     word = int.from_bytes(address.packed[at : at + 4])
@@ -81,7 +83,7 @@ def watch_address(port: Port, address: IPv6Address) -> socket.socket:
     return _tap(port, _EVERY_ETHERTYPE, (*program, (_RETURN, 0, 0, 0xFFFF), (_RETURN, 0, 0, 0)))
 
 
-def _tap(port: Port, ethertype: int, steps: Sequence[tuple[int, int, int, int]]) -> socket.socket:
+def _tap(port: Interface, ethertype: int, steps: Sequence[tuple[int, int, int, int]]) -> socket.socket:
     opened = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK, 0)
     program = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *step) for step in steps))
     opened.setsockopt(socket.SOL_SOCKET, _ATTACH_FILTER, struct.pack("HP", len(steps), ctypes.addressof(program)))

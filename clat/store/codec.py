@@ -4,10 +4,12 @@ from dataclasses import fields, is_dataclass
 from types import NoneType, UnionType
 from typing import Any, get_args, get_origin
 
+from clat.model.stored import stored_name
+
 
 def encode(value: Any) -> Any:
     if is_dataclass(value):
-        return {field.name: encode(getattr(value, field.name)) for field in fields(value)}
+        return {stored_name(field): encode(getattr(value, field.name)) for field in fields(value)}
     if isinstance(value, dict):
         return {key: encode(item) for key, item in value.items()}
     if isinstance(value, tuple):
@@ -29,7 +31,8 @@ def decode(shape: Any, value: Any) -> Any:
         return decode(parts[-1], value)
     if is_dataclass(shape) and isinstance(shape, type):
         given = _typed(value, dict)
-        return shape(**{each.name: decode(each.type, given[each.name]) for each in fields(shape) if each.name in given})
+        present = [field for field in fields(shape) if stored_name(field) in given]
+        return shape(**{field.name: decode(field.type, given[stored_name(field)]) for field in present})
     if origin is dict:
         return {key: decode(parts[1], item) for key, item in _typed(value, dict).items()}
     if origin is tuple:

@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass, field
 
-from clat.model.kernel import Address, Steering
+from clat.model.kernel import Address, IpRule
 from clat.model.learned import Learned
+from clat.model.stored import stored_as
 from clat.store.files import Directory, Document
 
 
@@ -12,7 +13,7 @@ class Journal:
     sysctls: dict[str, dict[str, int]] = field(default_factory=dict)  # for each one that we set, how to undo it
     addresses: tuple[Address, ...] = ()
     proxies: tuple[Address, ...] = ()
-    steering: tuple[Steering, ...] = ()
+    ip_rules: tuple[IpRule, ...] = field(default=(), metadata=stored_as("steering"))
     secret: bytes = b""  # a copy, for when the state directory cannot be written
     learned: Learned = Learned()
     boot: str = ""  # whose clock the times in `learned` are on

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from clat.model.learned import Announced, Lease
+from clat.model.learned import AdvertisedPrefix, Lease
 from clat.store.files import Directory, Document
 
 
@@ -21,7 +21,7 @@ class State:
     secret: bytes = b""
     uplink: str | None = None
     lease: Lease = Lease()
-    announced: tuple[Announced, ...] = ()
+    announced: tuple[AdvertisedPrefix, ...] = ()
     saved: Moment = Moment()
 
     def as_of(self, now: Moment) -> "State":

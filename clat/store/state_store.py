@@ -16,7 +16,7 @@ def _this_moment() -> Moment:
     return Moment(system.boot_id(), system.now(), time.time())
 
 
-class Memory:
+class StateStore:
     def __init__(self, runtime: Directory, state: Directory) -> None:
         self.journal, self._stored = open_journal(runtime), open_state(state)
         self.state = self._stored.value.as_of(_this_moment())

@@ -5,20 +5,20 @@ from ipaddress import IPv4Address, IPv4Network, summarize_address_range
 from itertools import islice
 from typing import NamedTuple
 
-from clat.xlat.addresses import Rule
+from clat.xlat.addresses import Eam
 from clat.xlat.mapping import network_table
 
 MAX_ROUTES = 512
 
 
 class Sides(NamedTuple):
-    near: tuple[Rule, ...]  # an IPv4 host here gets an IPv6 address
+    near: tuple[Eam, ...]  # an IPv4 host here gets an IPv6 address
     routes: tuple[IPv4Network, ...]  # for the others, by which an IPv6 host gets an IPv4 address
     has_too_many_routes: bool
 
 
 @lru_cache(2)
-def sides(rules: tuple[Rule, ...], here: tuple[IPv4Network, ...], routed_anyway: tuple[IPv4Network, ...] = ()) -> Sides:
+def sides(rules: tuple[Eam, ...], here: tuple[IPv4Network, ...], routed_anyway: tuple[IPv4Network, ...] = ()) -> Sides:
     local, covered = network_table(here), network_table(routed_anyway)
     near, far = [], []
     for rule in rules:

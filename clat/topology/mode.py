@@ -6,11 +6,11 @@ from random import Random
 
 from clat.config.schema import Config
 from clat.model.facts import Facts
-from clat.model.learned import Verdict, alive
+from clat.model.learned import ProbeResult, alive
 from clat.model.plan import Claim, Probe
 from clat.services.translator.table import OWN_IPV4
-from clat.topology.subnets import Layout, neutral_prefix
-from clat.topology.uplink import Uplink, port_of
+from clat.topology.subnets import SubnetPlan, neutral_prefix
+from clat.topology.uplink import Uplink, ready_interface
 from clat.xlat.addresses import embed
 from clat.xlat.checksum import MODULUS
 
@@ -42,11 +42,11 @@ def neutral_address(prefix: IPv6Network, pref64: IPv6Network | None, seed: bytes
 
 
 def is_blocked(uplink: Uplink, address: IPv6Address | None) -> bool:
-    return any(verdict.address == address and verdict.failures for verdict in uplink.learned.verdicts)
+    return any(verdict.address == address and verdict.failures for verdict in uplink.learned.probe_results)
 
 
 class Chooser:
-    def __init__(self, config: Config, facts: Facts, uplink: Uplink, layout: Layout, pref64: IPv6Network | None):
+    def __init__(self, config: Config, facts: Facts, uplink: Uplink, layout: SubnetPlan, pref64: IPv6Network | None):
         self._config, self._facts, self._uplink, self._layout, self._pref64 = config, facts, uplink, layout, pref64
         self._mode = Mode()
 
@@ -74,12 +74,12 @@ class Chooser:
             mode.prefix = mode.address = mode.internal = None
         return mode
 
-    def _verdict(self, candidate: IPv6Address, rounds: int) -> Verdict | None:
+    def _verdict(self, candidate: IPv6Address, rounds: int) -> ProbeResult | None:
         """None while it is unknown. Asks for a probe where one is due."""
         uplink = self._uplink
         if not (self._is_auto and self._pref64 and (uplink.addresses or uplink.prefixes)):
-            return Verdict(candidate)
-        verdict = next((each for each in uplink.learned.verdicts if each.address == candidate), None)
+            return ProbeResult(candidate)
+        verdict = next((each for each in uplink.learned.probe_results if each.address == candidate), None)
         if uplink.addresses and not uplink.fault and (not verdict or verdict.review_at <= self._facts.now):
             target, resolvers = (
                 embed(self._pref64, PROBE_TARGET),
@@ -144,7 +144,7 @@ class Chooser:
 
     def _claim(self, address: IPv6Address, interface: str) -> bool:
         """Whether it is ours. A link without neighbours, or without a carrier, has nobody to object."""
-        port = port_of(self._facts.kernel, interface)
+        port = ready_interface(self._facts.kernel, interface)
         if port and port.mac:
             self._mode.claim = Claim(port, address)
             if self._uplink.learned.claimed != address:

@@ -3,21 +3,21 @@
 from ipaddress import IPv6Address
 
 from clat.config.schema import Config
-from clat.model.learned import Grant, alive
-from clat.model.plan import Inquiry, Pref64
+from clat.model.learned import TimedPrefix, alive
+from clat.model.plan import DiscoveryTarget, Pref64
 from clat.topology.uplink import Uplink
 
 
 def choose_pref64(config: Config, uplink: Uplink, now: float) -> Pref64 | None:
     if config.pref64 != "auto":
-        return Pref64(Grant(config.fixed_pref64), "config") if config.fixed_pref64 else None
+        return Pref64(TimedPrefix(config.fixed_pref64), "config") if config.fixed_pref64 else None
     learned = uplink.learned
     by_dhcpv6 = learned.information.pref64
-    offers: dict[str, list[Grant | None]] = {  # in the order of trust
+    offers: dict[str, list[TimedPrefix | None]] = {  # in the order of trust
         "platform": [learned.platform_pref64],
         "pcp": [learned.pcp_pref64],
         "ra": list(learned.advertised.pref64),
-        "dhcpv6": [Grant(by_dhcpv6)] if by_dhcpv6 else [],
+        "dhcpv6": [TimedPrefix(by_dhcpv6)] if by_dhcpv6 else [],
         "dns": [learned.dns_pref64],
     }
     allowed = [source for source in offers if source in ("platform", *config.discovery.sources)]
@@ -26,17 +26,19 @@ def choose_pref64(config: Config, uplink: Uplink, now: float) -> Pref64 | None:
 
 def inquiries(
     config: Config, uplink: Uplink, chosen: Pref64 | None, source: IPv6Address | None
-) -> tuple[Inquiry | None, Inquiry | None]:
+) -> tuple[DiscoveryTarget | None, DiscoveryTarget | None]:
     """For PCP and for DNS, which is only a fallback (RFC 9872 §3.1)."""
     if config.pref64 != "auto" or uplink.fault:
         return None, None
     pcp = dns = None
     server = config.discovery.pcp_server or uplink.learned.information.pcp_server or uplink.router
     if "pcp" in config.discovery.sources and server and source:
-        pcp = Inquiry((server,), (source,))
+        pcp = DiscoveryTarget((server,), (source,))
     if "dns" in config.discovery.sources and uplink.resolvers and (not chosen or chosen.source == "dns"):
         # Some providers route only the delegation, and some forget to.
-        dns = Inquiry(uplink.resolvers, tuple(dict.fromkeys((source, *(each.ip for each in uplink.addresses[:1])))))
+        dns = DiscoveryTarget(
+            uplink.resolvers, tuple(dict.fromkeys((source, *(each.ip for each in uplink.addresses[:1]))))
+        )
     return pcp, dns
 
 

@@ -4,7 +4,7 @@ from ipaddress import IPv6Network
 
 from clat.config.schema import Config
 from clat.model.facts import Facts
-from clat.model.firewall import Diversion
+from clat.model.firewall import IngressRedirect
 from clat.model.kernel import MAIN_TABLE
 from clat.topology.mode import Mode
 from clat.topology.uplink import Uplink
@@ -12,7 +12,7 @@ from clat.topology.uplink import Uplink
 
 def plan_shortcut(
     config: Config, facts: Facts, uplink: Uplink, mode: Mode, nat64: IPv6Network | None
-) -> tuple[Diversion | None, str | None]:
+) -> tuple[IngressRedirect | None, str | None]:
     """The shortcut, or a warning if something stands in its way. Shared mode has none: its NAT is the IPv6 pass."""
     ours, device = mode.prefix or (mode.address and IPv6Network(mode.address)), facts.kernel.links.get(config.device)
     if not (config.translator.shortcut and uplink.link and device and nat64 and ours) or mode.internal:
@@ -24,4 +24,4 @@ def plan_shortcut(
     best = max(routes, key=lambda route: (route.table != MAIN_TABLE, route.destination.prefixlen), default=None)
     if best and best.interface not in (None, uplink.name):
         return None, f"no shortcut while the NAT64 is routed through {best.interface}"
-    return Diversion(uplink.link.name, uplink.link.index, device.index, nat64, (ours,)), None
+    return IngressRedirect(uplink.link.name, uplink.link.index, device.index, nat64, (ours,)), None

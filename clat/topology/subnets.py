@@ -8,7 +8,7 @@ from itertools import islice
 from clat.config.schema import Config
 from clat.model.facts import Facts
 from clat.model.kernel import MAIN_TABLE
-from clat.model.learned import Grant, alive, is_routable, is_unique_local
+from clat.model.learned import TimedPrefix, alive, is_routable, is_unique_local
 from clat.topology.uplink import Uplink
 from clat.xlat.checksum import MODULUS
 
@@ -16,10 +16,10 @@ MAX_DELEGATIONS = 8
 
 
 @dataclass
-class Layout:
-    delegated: tuple[Grant, ...] = ()  # the best first
-    lans: dict[str, list[Grant]] = field(default_factory=dict)  # /64s that we put there
-    found: dict[str, list[Grant]] = field(default_factory=dict)  # /64s that someone else put there
+class SubnetPlan:
+    delegated: tuple[TimedPrefix, ...] = ()  # the best first
+    lans: dict[str, list[TimedPrefix]] = field(default_factory=dict)  # /64s that we put there
+    found: dict[str, list[TimedPrefix]] = field(default_factory=dict)  # /64s that someone else put there
     translator: IPv6Network | None = None  # a whole /64 (RFC 8585 464XLAT-1)
     holds_lease: bool = False  # rather than another client
     extended: IPv6Network | None = None  # the uplink's own /64, where a LAN has it too
@@ -29,18 +29,18 @@ class Layout:
     def own_address(self, subnet: IPv6Network) -> IPv6Address:
         return self.own_addresses.get(subnet, subnet.network_address + 1)
 
-    def delegated_on(self, lan: str) -> list[Grant]:
+    def delegated_on(self, lan: str) -> list[TimedPrefix]:
         return [each for each in self.on(lan) if self.delegated and each.prefix.subnet_of(self.delegated[0].prefix)]
 
     @property
-    def leased(self) -> tuple[Grant, ...]:
+    def leased(self) -> tuple[TimedPrefix, ...]:
         return self.delegated if self.holds_lease else ()
 
-    def on(self, lan: str) -> list[Grant]:
+    def on(self, lan: str) -> list[TimedPrefix]:
         return self.lans.get(lan, []) + self.found.get(lan, [])
 
 
-def delegations(config: Config, facts: Facts, uplink: Uplink) -> tuple[Grant, ...]:
+def delegations(config: Config, facts: Facts, uplink: Uplink) -> tuple[TimedPrefix, ...]:
     if facts.provided:
         grants = facts.provided.delegations
     elif config.runs_dhcpv6 and not uplink.learned.dhcpv6_is_taken:
@@ -50,22 +50,22 @@ def delegations(config: Config, facts: Facts, uplink: Uplink) -> tuple[Grant, ..
             route for route in facts.kernel.foreign_routes(6) if not route.interface and route.table == MAIN_TABLE
         ]
         prefixes = dict.fromkeys(route.destination for route in routes if 32 <= route.destination.prefixlen <= 64)
-        grants = tuple(Grant(each) for each in prefixes if isinstance(each, IPv6Network) and is_routable(each))
+        grants = tuple(TimedPrefix(each) for each in prefixes if isinstance(each, IPv6Network) and is_routable(each))
     else:
         grants = ()
     ranked = sorted(grants, key=lambda grant: (is_unique_local(grant.prefix), grant.preferred_until <= facts.now))
     return tuple(ranked[:MAX_DELEGATIONS])
 
 
-def lay_out(config: Config, facts: Facts, uplink: Uplink) -> Layout:
-    layout = Layout(
+def lay_out(config: Config, facts: Facts, uplink: Uplink) -> SubnetPlan:
+    layout = SubnetPlan(
         delegations(config, facts, uplink), holds_lease=config.runs_dhcpv6 and not uplink.learned.dhcpv6_is_taken
     )
     theirs = [route for route in facts.kernel.foreign_routes(6) if route.interface]
     for lan in config.lan:
         on_link = {route.destination for route in theirs if route.interface == lan and not route.gateway}
         layout.found[lan] = [
-            Grant(prefix)
+            TimedPrefix(prefix)
             for address in facts.kernel.ipv6_on(lan)
             if isinstance(prefix := address.value.network, IPv6Network) and prefix in on_link and prefix.prefixlen == 64
             if is_routable(prefix) and (address.permanent or any(prefix.subnet_of(g.prefix) for g in layout.delegated))
@@ -88,7 +88,7 @@ def lay_out(config: Config, facts: Facts, uplink: Uplink) -> Layout:
     return layout
 
 
-def _source(config: Config, facts: Facts, layout: Layout) -> IPv6Address | None:
+def _source(config: Config, facts: Facts, layout: SubnetPlan) -> IPv6Address | None:
     for lan in config.lan:
         for grant in layout.delegated_on(lan) if facts.kernel.is_enabled(lan) else ():
             if grant in layout.lans.get(lan, ()):
@@ -100,12 +100,12 @@ def _source(config: Config, facts: Facts, layout: Layout) -> IPv6Address | None:
     return layout.translator.network_address + (1 << 56 | 1) if layout.translator else None
 
 
-def extend_uplink_prefix(config: Config, uplink: Uplink, layout: Layout) -> None:
+def extend_uplink_prefix(config: Config, uplink: Uplink, layout: SubnetPlan) -> None:
     """A point-to-point link's /64 is all ours. The first LAN gets it, and our address with it (RFC 7278 §4.3)."""
     own = next((each for each in uplink.addresses if each.network.prefixlen == 64), None)
     if own and config.lan and not layout.delegated:
         grant = next((each for each in uplink.learned.advertised.prefixes if each.prefix == own.network), None)
-        layout.lans[config.lan[0]] = [replace(grant or Grant(own.network), giver=None)]
+        layout.lans[config.lan[0]] = [replace(grant or TimedPrefix(own.network), source=None)]
         layout.extended, layout.own_addresses[own.network] = own.network, own.ip
 
 

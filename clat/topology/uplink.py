@@ -7,7 +7,7 @@ from clat.config.schema import Config
 from clat.model.facts import Facts
 from clat.model.kernel import MAIN_TABLE, Address, Kernel, Link, Route
 from clat.model.learned import Learned, alive, is_routable, is_unique_local
-from clat.model.plan import Port
+from clat.model.plan import Interface
 from clat.xlat.config import MIN_IPV6_MTU
 
 EVERYWHERE = IPv6Network("::/0")
@@ -19,7 +19,7 @@ _VPN_KINDS = ("tun", "wireguard", "xfrm", "vti6", "ovpn", "ovpn-dco")
 class Uplink:
     name: str | None
     link: Link | None = None
-    port: Port | None = None
+    port: Interface | None = None
     learned: Learned = Learned()
     ways_out: tuple[Route, ...] = ()  # other people's routes to the Internet
     router: IPv6Address | None = None
@@ -35,12 +35,12 @@ class Uplink:
         return bool(self.link and not self.link.mac)
 
 
-def port_of(kernel: Kernel, name: str) -> Port | None:
+def ready_interface(kernel: Kernel, name: str) -> Interface | None:
     link = kernel.links.get(name)
     if not link or not link.carrier:
         return None
     ready = [each.value for each in kernel.ipv6_on(name) if not each.tentative]
-    return Port(name, link.index, link.mac) if any(each.is_link_local or not link.mac for each in ready) else None
+    return Interface(name, link.index, link.mac) if any(each.is_link_local or not link.mac for each in ready) else None
 
 
 def is_vpn(link: Link) -> bool:
@@ -87,7 +87,7 @@ def find_uplink(config: Config, facts: Facts) -> Uplink:
     ]
     resolvers = [*(facts.provided.resolvers if facts.provided else ()), *resolvers]
     mtu = config.translator.ipv6_mtu or min([link.ipv6_mtu, *(route.mtu for route in ways_out[:1] if route.mtu)])
-    port, own = port_of(kernel, name), _own_addresses(kernel, name, learned)
+    port, own = ready_interface(kernel, name), _own_addresses(kernel, name, learned)
     return Uplink(
         name=name,
         link=link,
@@ -97,7 +97,7 @@ def find_uplink(config: Config, facts: Facts) -> Uplink:
         router=next(iter(routers), None),
         addresses=tuple(IPv6Interface(each.value) for each in own if not each.tentative),
         prefixes=_prefixes(own, learned),
-        awaits_dhcpv6=bool(config.runs_dhcpv6 and port and facts.now < learned.patience_until),
+        awaits_dhcpv6=bool(config.runs_dhcpv6 and port and facts.now < learned.delegation_deadline),
         resolvers=tuple(dict.fromkeys(resolvers or (each for each in facts.system_resolvers if each.version == 6)))[
             :MAX_RESOLVERS
         ],

@@ -9,7 +9,7 @@ ALL_IPV4 = IPv4Network("0.0.0.0/0")
 _LOW = (1 << 64) - 1
 
 
-class Rule(NamedTuple):
+class Eam(NamedTuple):
     """The IPv4 suffix goes right behind the IPv6 prefix (RFC 7757 §3.3)."""
 
     ipv4: int
@@ -53,14 +53,14 @@ class Rule(NamedTuple):
         return f"{self.origin}:{self.network4}={self.network6}"
 
 
-def embedding(prefix: IPv6Network, origin: str, network: IPv4Network = ALL_IPV4) -> Rule:
+def embedding(prefix: IPv6Network, origin: str, network: IPv4Network = ALL_IPV4) -> Eam:
     """The rule that puts `network` into `prefix` in the format of RFC 6052."""
     has_gap = prefix.prefixlen <= 64
-    whole = Rule(0, 0, int(prefix.network_address), prefix.prefixlen, origin, has_gap)
+    whole = Eam(0, 0, int(prefix.network_address), prefix.prefixlen, origin, has_gap)
     first, length = int(network.network_address), prefix.prefixlen + network.prefixlen
     if has_gap and length > 64:
-        return Rule(first, network.prefixlen, whole.to_ipv6(first), length + 8, origin)
-    return Rule(first, network.prefixlen, whole.to_ipv6(first), length, origin, has_gap)
+        return Eam(first, network.prefixlen, whole.to_ipv6(first), length + 8, origin)
+    return Eam(first, network.prefixlen, whole.to_ipv6(first), length, origin, has_gap)
 
 
 def embed(prefix: IPv6Network, address: IPv4Address) -> IPv6Address:

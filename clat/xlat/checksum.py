@@ -13,9 +13,9 @@ def checksum(data: bytes | bytearray | memoryview, pseudo_header: int = 0) -> in
     return -(word_sum(data) + pseudo_header) % MODULUS
 
 
-def adjusted(old: int, growth: int) -> int:
+def adjusted(old: int, checksum_delta: int) -> int:
     """The checksum after the words that it covers have grown by `growth` (RFC 1624)."""
-    return (old - growth) % MODULUS
+    return (old - checksum_delta) % MODULUS
 
 
 def read_word(data: bytes, offset: int) -> int:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv4Network, IPv6Network
 from typing import NamedTuple
 
-from clat.xlat.addresses import Rule
+from clat.xlat.addresses import Eam
 
 DUMMY_ADDRESS = IPv4Address("192.0.0.8")  # RFC 7600 §4
 MIN_IPV4_MTU, MIN_IPV6_MTU = 68, 1280
@@ -18,8 +18,8 @@ class Rewrite(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Translation:
-    rules: tuple[Rule, ...] = ()
+class TranslatorConfig:
+    rules: tuple[Eam, ...] = ()
     pref64: IPv6Network | None = None
     excluded: tuple[IPv4Network, ...] = ()  # destinations that only a rule may map
     pool: tuple[IPv4Network, ...] = ()  # likewise, but because they are routed to us

@@ -42,7 +42,7 @@ def convert(packet: Packet, source: int, destination: int, quoted: bool = False)
     return result
 
 
-def readdressed(packet: Packet, growth: int, quoted: bool = False) -> bytes:
+def readdressed(packet: Packet, checksum_delta: int, quoted: bool = False) -> bytes:
     """The payload of a first fragment, after the sum of its addresses has grown by `growth`."""
     if packet.protocol not in _CHECKSUM_AT:
         return packet.payload
@@ -53,18 +53,18 @@ def readdressed(packet: Packet, growth: int, quoted: bool = False) -> bytes:
         return packet.payload
     old = read_word(packet.payload, offset)
     if packet.protocol in (UDP, UDP_LITE):  # zero stands for no checksum, so a real zero goes as 0xFFFF (RFC 768)
-        return with_word(packet.payload, offset, old and (adjusted(old, growth) or 0xFFFF))
-    return with_word(packet.payload, offset, adjusted(old, growth))
+        return with_word(packet.payload, offset, old and (adjusted(old, checksum_delta) or 0xFFFF))
+    return with_word(packet.payload, offset, adjusted(old, checksum_delta))
 
 
-def _echo(packet: Packet, growth: int) -> bytes:
+def _echo(packet: Packet, checksum_delta: int) -> bytes:
     message = packet.payload
     if packet.length < 8 or len(message) < 4:
         raise Drop(Reason.TRUNCATED)
     kind = _ECHO_TYPES[packet.version].get(message[0])
     if kind is None:
         raise Drop(Reason.ICMP_NOT_TRANSLATABLE)
-    value = adjusted(read_word(message, 2), growth + (kind - message[0] << 8))
+    value = adjusted(read_word(message, 2), checksum_delta + (kind - message[0] << 8))
     if not (value or kind or message[1] or any(message[4:])):
         value = 0xFFFF  # a message of nothing but zeros has no other valid checksum
     return bytes((kind, message[1])) + value.to_bytes(2) + message[4:]

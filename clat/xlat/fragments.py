@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
-from clat.xlat.config import Translation
+from clat.xlat.config import TranslatorConfig
 from clat.xlat.drops import Drop, Reason
 from clat.xlat.headers import Fragment, Packet
 
-MAX_DATAGRAMS, MAX_PIECES, MAX_PAYLOAD, PATIENCE = 64, 128, 0xFFFF - 20, 5.0
+MAX_DATAGRAMS, MAX_PIECES, MAX_PAYLOAD, TIMEOUT = 64, 128, 0xFFFF - 20, 5.0
 
 
 def split(packet: Packet, mtu: int) -> list[Packet]:
@@ -22,7 +22,7 @@ def split(packet: Packet, mtu: int) -> list[Packet]:
     return pieces
 
 
-def fit_ipv6(packet: Packet, dont_fragment: bool, settings: Translation) -> list[Packet]:
+def fit_ipv6(packet: Packet, dont_fragment: bool, settings: TranslatorConfig) -> list[Packet]:
     """RFC 7915 §4.1"""
     if dont_fragment:
         if 40 + packet.length > settings.ipv6_mtu:
@@ -75,7 +75,7 @@ class Reassembly:
         key = piece.version, piece.source, piece.destination, piece.protocol, piece.identification
         if key not in self._datagrams and len(self._datagrams) >= MAX_DATAGRAMS:
             self._discard(next(iter(self._datagrams)))
-        datagram = self._datagrams.setdefault(key, Datagram(now + PATIENCE))
+        datagram = self._datagrams.setdefault(key, Datagram(now + TIMEOUT))
         start, more = piece.fragment or (0, False)
         if (twin := datagram.pieces.get(start)) and twin.payload == piece.payload:
             raise Drop(Reason.REASSEMBLY_FAILED)  # a mere duplicate spoils nothing else

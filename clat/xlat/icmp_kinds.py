@@ -1,6 +1,6 @@
 """Which ICMP error of one family stands for which of the other (RFC 7915 §4.2, §5.2)."""
 
-from clat.xlat.config import MIN_IPV4_MTU, MIN_IPV6_MTU, Translation
+from clat.xlat.config import MIN_IPV4_MTU, MIN_IPV6_MTU, TranslatorConfig
 from clat.xlat.drops import Drop, Reason
 from clat.xlat.headers import Packet
 from clat.xlat.icmp import (
@@ -28,7 +28,7 @@ _POINTER_TO_IPV4 = {0: 0, 1: 1, 4: 2, 5: 2, 6: 9, 7: 8} | {at: 12 if at < 24 els
 _PLATEAUS = (32000, 17914, 8166, 4352, 2002, 1492)  # RFC 1191 §7.1
 
 
-def kind_to_ipv6(kind: Kind, quoted: Packet, links: Translation) -> Kind:
+def kind_to_ipv6(kind: Kind, quoted: Packet, links: TranslatorConfig) -> Kind:
     if (kind.type, kind.code) == (UNREACHABLE, FRAGMENTATION_NEEDED):
         mtu = kind.value or next((plateau for plateau in _PLATEAUS if plateau < quoted.size), 0)
         return Kind(TOO_BIG6, 0, max(MIN_IPV6_MTU, min(mtu + 20, links.ipv6_mtu, links.ipv4_mtu + 20)))
@@ -41,7 +41,7 @@ def kind_to_ipv6(kind: Kind, quoted: Packet, links: Translation) -> Kind:
     raise Drop(Reason.ICMP_NOT_TRANSLATABLE)
 
 
-def kind_to_ipv4(kind: Kind, quoted: Packet, links: Translation) -> Kind:
+def kind_to_ipv4(kind: Kind, quoted: Packet, links: TranslatorConfig) -> Kind:
     if kind.type == TOO_BIG6:
         mtu = min(kind.value, links.ipv6_mtu) - (quoted.header_size - 20)
         return Kind(UNREACHABLE, FRAGMENTATION_NEEDED, max(MIN_IPV4_MTU, min(mtu, links.ipv4_mtu)))

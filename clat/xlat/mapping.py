@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from ipaddress import IPv4Network
 from typing import Generic, TypeVar
 
-from clat.xlat.addresses import Rule, embedding, is_illegal_ipv4, is_illegal_ipv6
-from clat.xlat.config import Translation
+from clat.xlat.addresses import Eam, embedding, is_illegal_ipv4, is_illegal_ipv6
+from clat.xlat.config import TranslatorConfig
 from clat.xlat.drops import Drop, Reason
 from clat.xlat.headers import Packet
 
@@ -35,7 +35,7 @@ def network_table(networks: Iterable[IPv4Network]) -> PrefixTable[IPv4Network]:
 
 
 class AddressMap:
-    def __init__(self, translation: Translation) -> None:
+    def __init__(self, translation: TranslatorConfig) -> None:
         rules = translation.rules
         self.explicit4 = PrefixTable(32, ((rule.ipv4, rule.length4, rule) for rule in rules if rule.maps_ipv4))
         self.explicit6 = PrefixTable(128, ((rule.ipv6, rule.length6, rule) for rule in rules if rule.maps_ipv6))
@@ -45,13 +45,13 @@ class AddressMap:
         self._outside_pref64 = network_table(translation.outside_pref64)
         self._own_hosts_only = translation.own_hosts_only
 
-    def _embedding_for(self, address: int) -> Rule | None:
+    def _embedding_for(self, address: int) -> Eam | None:
         return None if self._outside_pref64.find(address) else self.pref64
 
-    def rule_for_ipv4(self, address: int) -> Rule | None:
+    def rule_for_ipv4(self, address: int) -> Eam | None:
         return self.explicit4.find(address) or self._embedding_for(address)
 
-    def rule_for_ipv6(self, address: int) -> Rule | None:
+    def rule_for_ipv6(self, address: int) -> Eam | None:
         if rule := self.explicit6.find(address):
             return rule
         if (rule := self.pref64) and (address ^ rule.ipv6) >> 128 - rule.length6 == 0:
@@ -118,7 +118,7 @@ class AddressMap:
         inner = sender.to_ipv4(quoted.source), target.to_ipv4(quoted.destination)
         return (icmp_source if is_illegal_ipv4(source) else source, destination), inner
 
-    def _near_rule(self, address: int, hairpin: bool) -> Rule | None:
+    def _near_rule(self, address: int, hairpin: bool) -> Eam | None:
         """For a host that is, or in a hairpin seems to be, on the IPv4 side (RFC 7757 §4.2.1)."""
         if hairpin:
             return self._embedding_for(address)

@@ -1,7 +1,7 @@
 """Other nodes' ICMP errors, with the packet that they quote, into the other family (RFC 7915 §4.3, §5.3)."""
 
 from clat.xlat import icmp
-from clat.xlat.config import Translation
+from clat.xlat.config import TranslatorConfig
 from clat.xlat.convert import convert, convert_header, settle_flags
 from clat.xlat.drops import Drop, Reason
 from clat.xlat.headers import Packet, build, parse_ipv4, parse_ipv6
@@ -19,7 +19,7 @@ def read_quote(packet: Packet) -> tuple[icmp.Error, Packet]:
 
 
 def convert_error(
-    packet: Packet, error: icmp.Error, quoted: Packet, pairs: tuple[Pair, Pair], links: Translation, largest: int
+    packet: Packet, error: icmp.Error, quoted: Packet, pairs: tuple[Pair, Pair], links: TranslatorConfig, largest: int
 ) -> Packet:
     """`pairs` holds the new outer addresses and the new quoted ones."""
     kind = (kind_to_ipv6 if packet.version == 4 else kind_to_ipv4)(error.kind, quoted, links)

@@ -45,12 +45,12 @@ class Rewriter:
 
 
 def _swapped(data: bytes, at: int, old: int, new: int, quoted: bool = False) -> bytes:
-    packet, growth = parse_ipv6(data, quoted), new - old << 32
+    packet, checksum_delta = parse_ipv6(data, quoted), new - old << 32
     payload, start = packet.payload, stated_size(data) - packet.length
     if packet.is_first and not packet.is_icmp:
-        payload = readdressed(packet, growth, quoted)
+        payload = readdressed(packet, checksum_delta, quoted)
     elif packet.is_first and len(payload) >= 4:
-        payload = with_word(payload, 2, adjusted(read_word(payload, 2), growth))
+        payload = with_word(payload, 2, adjusted(read_word(payload, 2), checksum_delta))
     return data[:at] + new.to_bytes(12) + data[at + 12 : start] + payload + data[start + len(payload) :]
 
 

@@ -3,7 +3,7 @@
 from typing import Protocol
 
 from clat.xlat import icmp, own_errors, zero_checksum
-from clat.xlat.config import MIN_IPV6_MTU, Translation
+from clat.xlat.config import MIN_IPV6_MTU, TranslatorConfig
 from clat.xlat.convert import convert
 from clat.xlat.drops import Counters, Drop, Reason
 from clat.xlat.fragments import MAX_PAYLOAD, Reassembly, fit_ipv6, split
@@ -49,7 +49,7 @@ def check_protocol(packet: Packet) -> None:
 
 
 class Translator:
-    def __init__(self, translation: Translation, observer: Observer) -> None:
+    def __init__(self, translation: TranslatorConfig, observer: Observer) -> None:
         self.translation, self.observer = translation, observer
         self.addresses = AddressMap(translation)
         self.reassembly = Reassembly(lambda piece: observer.dropped(Reason.REASSEMBLY_FAILED, piece))

@@ -63,7 +63,7 @@ def test_a_file_as_people_save_it(saved):
 
 
 @pytest.mark.parametrize(
-    ("line", "cure"),
+    ("line", "hint"),
     [
         ("wan = \u201ceth0\u201d", "straight quotes"),
         ("wan = eth0", "in quotes"),
@@ -71,9 +71,9 @@ def test_a_file_as_people_save_it(saved):
         ('lan = "a, b"', "not an interface"),
     ],
 )
-def test_a_slip_gets_its_line_and_cause(clat, line, cure):
+def test_a_slip_gets_its_line_and_cause(clat, line, hint):
     said = clat("check", config=f'role = "clat"\n{line}\n').err
-    assert ("line 2" in said, cure in said) == (True, True)
+    assert ("line 2" in said, hint in said) == (True, True)
 
 
 def test_an_endless_file_is_refused(capsys):

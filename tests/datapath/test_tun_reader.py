@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scapy.layers.inet import TCP
 
 from clat.datapath.offload import NO_OFFLOAD, wire_packets
-from clat.datapath.tun_reader import Pump
+from clat.datapath.tun_reader import TunReader
 from clat.xlat.translator import Observer, Translator
 from tests.xlat.support import DATAGRAM, Box, ipv4, ipv6
 
@@ -34,7 +34,7 @@ def pumped(packets):
     with device, kernel, suppress(BlockingIOError):
         for packet in packets:
             kernel.send(NO_OFFLOAD + packet)
-        Pump(device.fileno(), Translator(TRANSLATION, joined)).drain()
+        TunReader(device.fileno(), Translator(TRANSLATION, joined)).drain()
         while True:
             frames.append(kernel.recv(1 << 17))
     expected = [result for packet in packets for result in Translator(TRANSLATION, alone).translate(packet, 0)]
@@ -76,7 +76,7 @@ def test_a_pump_that_is_replaced_frees_its_table_without_the_collector():
     gc.disable()
     try:
         with socket.socket() as device:
-            Pump(device.fileno(), translator)
+            TunReader(device.fileno(), translator)
         del translator
         assert watched() is None
     finally:

@@ -107,10 +107,10 @@ class FakeKernel:
     def delete_proxy(self, proxy, index):
         self.proxies.discard(proxy)
 
-    def add_steering(self, rule):
+    def add_ip_rule(self, rule):
         self.ip_rules.add(rule)
 
-    def delete_steering(self, rule):
+    def delete_ip_rule(self, rule):
         self.ip_rules.discard(rule)
 
     # What follows stands in for the program nft.
@@ -128,7 +128,7 @@ class FakeKernel:
         return self.tables[table]
 
 
-class FakeEngine:
+class FakeDatapath:
     def __init__(self, kernel):
         self._kernel, self.fast_path, self.loaded = kernel, None, None
         self.tun = SimpleNamespace(name="clat", persist=lambda: None)

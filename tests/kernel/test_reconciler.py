@@ -5,11 +5,11 @@ import pytest
 
 from clat.kernel.reconciler import Reconciler
 from clat.model.firewall import Firewall
-from clat.model.kernel import Route, Steering
+from clat.model.kernel import IpRule, Route
 from clat.model.plan import Plan
 from clat.store.files import Directory
 from clat.store.journal import open_journal
-from tests.kernel.fake import FakeEngine
+from tests.kernel.fake import FakeDatapath
 from tests.support import address
 
 LAN_ADDRESS, IPV4_DEFAULT = address("lan", "2001:db8:aa00::1/64"), Route(ip_network("0.0.0.0/0"), "clat", 2048)
@@ -19,7 +19,7 @@ WANTED = Plan(
     addresses=(LAN_ADDRESS,),
     proxies=(address("wan", "2001:db8:1::464"),),
     routes=(IPV4_DEFAULT,),
-    steering=(Steering("lan", 464),),
+    ip_rules=(IpRule("lan", 464),),
 )
 
 
@@ -27,7 +27,7 @@ class Run:
     """One agent's reconciler. A second one with the same directory is the agent after a crash."""
 
     def __init__(self, kernel, directory):
-        self.engine, self.reconciler = FakeEngine(kernel), Reconciler(open_journal(Directory(str(directory))))
+        self.engine, self.reconciler = FakeDatapath(kernel), Reconciler(open_journal(Directory(str(directory))))
 
     async def apply(self, wanted):
         return await self.reconciler.apply(wanted, await self.reconciler.secure_device(self.engine), self.engine)
@@ -74,7 +74,7 @@ async def test_damage_is_repaired(kernel, run):
     kernel.remove_link("clat")
     kernel.addresses, kernel.proxies, kernel.ip_rules, kernel.tables = [], set(), set(), {}
     kernel.set_sysctl("ipv6/conf/all/forwarding", 0)
-    run.reconciler.doubt_rules()
+    run.reconciler.invalidate_tables()
     await run.apply(WANTED)
     assert kernel.contents() == whole
 

@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from scapy.utils import checksum
 
 from clat.datapath.ebpf import FastPath
-from clat.datapath.in_place import FRAME_AT, PACKET_AT, Express, frame_buffer
+from clat.datapath.in_place import FRAME_AT, PACKET_AT, InPlaceTranslator, frame_buffer
 from clat.datapath.offload import NO_OFFLOAD
 from clat.datapath.tun import Tun
-from clat.xlat.config import Rewrite, Translation
+from clat.xlat.config import Rewrite, TranslatorConfig
 from clat.xlat.mapping import AddressMap
 from clat.xlat.rewrite import Rewriter
 from clat.xlat.translator import Observer, Translator
@@ -103,7 +103,7 @@ def test_ebpf_agrees_with_python(kernel, role, prefix, options):
 
 def test_ebpf_rewrites_as_python_does(kernel):
     rewrite, taken = Rewrite(0x20010DB8 << 64 | 7, 0x20010DB8 << 64 | 0xFFFF), []
-    through_the_kernel = kernel(Translation(rewrite=rewrite))
+    through_the_kernel = kernel(TranslatorConfig(rewrite=rewrite))
     ipv4, ipv6 = st.just("192.0.2.1"), st.sampled_from([f"2001:db8::{cnid}:a00:1" for cnid in ("7", "ffff", "8")])
 
     @settings(max_examples=400)
@@ -120,7 +120,7 @@ def test_ebpf_rewrites_as_python_does(kernel):
 @pytest.mark.parametrize(("role", "prefix", "options"), CASES)
 def test_the_express_lane_agrees_with_the_full_translator(role, prefix, options):
     def load(translation):
-        buffer, express = frame_buffer(), Express(Translator(translation, Observer()))
+        buffer, express = frame_buffer(), InPlaceTranslator(Translator(translation, Observer()))
 
         def through(packet):
             end = PACKET_AT + len(packet)

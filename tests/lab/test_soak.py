@@ -15,7 +15,7 @@ FAULTS = int(os.environ.get("CLAT_SOAK_FAULTS", "12"))
 
 
 def test_soak(lab):
-    home, chance = full_home(lab, lifetime=12), random.Random(464)
+    home, rng = full_home(lab, lifetime=12), random.Random(464)
     agent, gateway = start_learning(home, "router.advertise = false"), home.gateway  # stale prefixes linger by design
     line = {"delegation": "2001:db8:aa00::/56", "pref64": "2001:db8:64::/96"}
 
@@ -25,18 +25,18 @@ def test_soak(lab):
 
     def renumber():
         home.provider.ip(f"route delete {line['delegation']}")
-        line["delegation"] = f"2001:db8:{chance.randrange(0x1000, 0xF000):x}::/56"
+        line["delegation"] = f"2001:db8:{rng.randrange(0x1000, 0xF000):x}::/56"
         home.route_to_gateway(line["delegation"])
         home.services.delegate(line["delegation"], 12)
 
     def move_nat64():
-        line["pref64"] = f"2001:db9:{chance.randrange(1, 0xFFFF):x}::/96"
+        line["pref64"] = f"2001:db9:{rng.randrange(1, 0xFFFF):x}::/96"
         home.provider.ip("link set nat64 down")
         home.start_nat64(line["pref64"])
         home.services.announce({line["pref64"]: 1800})
 
     def reload():
-        agent.config_file.write_text(chance.choice(["router.advertise = false", "nonsense"]))
+        agent.config_file.write_text(rng.choice(["router.advertise = false", "nonsense"]))
         agent.clat("reload")
 
     def footprint():
@@ -58,7 +58,7 @@ def test_soak(lab):
     *counts, memory = footprint()
     for turn in range(FAULTS):  # one process lives through the second half, so that a leak can show
         agent.config_file.write_text("router.advertise = false")
-        chance.choice(mild + kills * (turn < FAULTS // 2))()
+        rng.choice(mild + kills * (turn < FAULTS // 2))()
         agent.wait_for("up", timeout=40, mode="prefix")
         wait_for_ipv4(home.lan)
     assert fetch(home.lan, SERVER)

@@ -5,7 +5,7 @@ from ipaddress import IPv6Address, IPv6Network, ip_network
 
 from clat.model.facts import Provided
 from clat.model.kernel import Link, Route
-from clat.model.learned import Announced
+from clat.model.learned import AdvertisedPrefix
 from tests.support import DEFAULT, address, grant
 
 GATEWAY = 'wan = "wan"\nlan = ["lan"]\n'
@@ -54,7 +54,7 @@ SITUATIONS = {
     "prefix-two-lans-renumbered": Situation(
         'wan = "wan"\nlan = ["lan", "guest"]\nweb.listen = "[::]:4640"',
         (DELEGATION,),
-        facts={"announced": (Announced("lan", IPv6Network("2001:db8:99::/64")),)},
+        facts={"announced": (AdvertisedPrefix("lan", IPv6Network("2001:db8:99::/64")),)},
     ),
     "prefix-beside-a-firewall": Situation(GATEWAY, (DELEGATION,), facts={"has_other_firewall": True}),
     "prefix-shortcut": Situation(GATEWAY + "translator.shortcut = true", (DELEGATION,)),

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from clat.services.firewall.rules import render_diversion, render_firewall
+from clat.services.firewall.rules import render_firewall, render_redirect
 from tests.roles.situations import SITUATIONS
 from tests.support import settled
 
@@ -26,13 +26,13 @@ def listing(plan):
     lines = [f"state {plan.state}, mode {plan.mode}: {plan.reason or plan.summary or plan.mode_reason}", ""]
     lines += ["table inet clat", render_firewall(plan.firewall), ""]
     if plan.diversion:
-        lines += ["table netdev clat", render_diversion(plan.diversion), ""]
+        lines += ["table netdev clat", render_redirect(plan.diversion), ""]
     lines.append(f"device mtu {plan.device_mtu} {'up' if plan.device_is_up else 'down'}")
     lines += [f"sysctl {name} = {value}" for name, value in plan.sysctls]
     lines += sorted(f"address {each.value} dev {each.interface}" for each in plan.addresses)
     lines += sorted(f"proxy {each.value.ip} dev {each.interface}" for each in plan.proxies)
     lines += sorted(map(route_line, plan.routes))
-    lines += sorted(f"rule -{each.version} iif {each.interface} lookup {each.table}" for each in plan.steering)
+    lines += sorted(f"rule -{each.version} iif {each.interface} lookup {each.table}" for each in plan.ip_rules)
     lines += sorted(f"mapping {each}" for each in (plan.translation.rules if plan.translation else ()))
     return "\n".join(" ".join(line.split()) for line in "\n".join(lines).split("\n")) + "\n"
 

@@ -4,7 +4,7 @@ from ipaddress import IPv6Address, IPv6Network
 from scapy.utils import checksum
 
 from clat.model.kernel import Route
-from clat.model.learned import FOREVER, Advertised, Announced, Information, Lease
+from clat.model.learned import FOREVER, AdvertisedPrefix, Information, Lease, RaState
 from clat.store.state import Moment, State
 from tests.support import DEFAULT, GATEWAY, address, grant, lan_addresses, plan
 
@@ -58,7 +58,7 @@ def test_another_clients_prefix_is_used_around_what_it_assigned():
 
 
 def test_stale_prefixes_are_advertised_for_a_while():
-    old = Announced("lan", IPv6Network("2001:db8:99::/64"))
+    old = AdvertisedPrefix("lan", IPv6Network("2001:db8:99::/64"))
     result = plan(DELEGATION, announced=(old,))
     assert grant("2001:db8:99::/64", 0, 0) in result.adverts[0].prefixes
     assert len(plan(DELEGATION, announced=result.announced, now=5501).adverts[0].prefixes) == 1
@@ -69,7 +69,7 @@ def test_we_are_no_default_router_without_one_upstream():
 
 
 def test_questions_come_from_the_delegation():
-    learned = {"advertised": Advertised(), "information": Information((IPv6Address("2001:db8::53"),))}
+    learned = {"advertised": RaState(), "information": Information((IPv6Address("2001:db8::53"),))}
     result = plan(DELEGATION, learned=learned)
     assert result.dns_discovery.sources[0] == result.pcp.sources[0] == IPv6Address("2001:db8:aa00::1")
     assert result.reason.startswith("no NAT64 prefix")
@@ -86,7 +86,7 @@ def test_the_order_of_trust():
 
     assert source(pcp_pref64=grant("2001:db8:2::/96"), platform_pref64=grant("2001:db8:1::/96")) == "platform"
     assert [source(pcp_pref64=grant("2001:db8:2::/96", end)) for end in (101, 100)] == ["pcp", "ra"]
-    assert source(advertised=Advertised()) == "dns"
+    assert source(advertised=RaState()) == "dns"
     assert source(GATEWAY + 'discovery.sources = ["dns", "dhcpv6"]') == "dhcpv6"
 
 
@@ -104,7 +104,7 @@ def test_a_stored_lease_moves_to_the_new_clock_even_if_the_calendar_went_back():
 def test_a_stale_prefix_gives_its_route_up_to_the_translator():
     old = IPv6Network("2001:db8:aa00::/64")
     result = plan(
-        grant("2001:db8:aa00::/56"), config=f'{GATEWAY}clat_prefix = "{old}"', announced=(Announced("lan", old),)
+        grant("2001:db8:aa00::/56"), config=f'{GATEWAY}clat_prefix = "{old}"', announced=(AdvertisedPrefix("lan", old),)
     )
     assert [route.interface for route in result.routes if route.destination.overlaps(old) and route.interface] == [
         "clat"

@@ -2,7 +2,7 @@ import pytest
 from scapy.layers.inet import ICMP, UDP, defragment, fragment
 from scapy.layers.inet6 import ICMPv6EchoRequest, IPv6ExtHdrFragment, defragment6, fragment6
 
-from clat.xlat.fragments import MAX_DATAGRAMS, PATIENCE
+from clat.xlat.fragments import MAX_DATAGRAMS, TIMEOUT
 from tests.xlat.support import DATAGRAM, Box, ipv4, ipv6, judged
 
 DATA = bytes(range(250)) * 16
@@ -76,7 +76,7 @@ def test_reassembly_is_bounded_in_room_and_time():
     box = Box("clat")
     box.send(*(ipv4(id=number, flags="MF") / ICMP() for number in range(MAX_DATAGRAMS + 5)))
     assert box.drops == {"reassembly-failed": 5}
-    box.translator.reassembly.expire(PATIENCE)
+    box.translator.reassembly.expire(TIMEOUT)
     assert box.drops == {"reassembly-failed": MAX_DATAGRAMS + 5}
 
 

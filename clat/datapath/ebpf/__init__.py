@@ -6,7 +6,7 @@ from pathlib import Path
 
 from clat.datapath.ebpf import tables
 from clat.datapath.ebpf.libbpf import BpfObject
-from clat.xlat.config import Translation
+from clat.xlat.config import TranslatorConfig
 
 
 class FastPath:
@@ -16,7 +16,7 @@ class FastPath:
         self._object = BpfObject(Path(__file__).with_name(f"translate-{sys.byteorder}.o"), "translate")
         self._contents: dict[str, Mapping[bytes, bytes]] = {}
 
-    def load(self, translation: Translation) -> None:
+    def load(self, translation: TranslatorConfig) -> None:
         """Changes only what differs, and adds before it removes, so that a mapping that stays loses no packet."""
         wanted = tables.contents(translation)
         for name, entries in wanted.items():

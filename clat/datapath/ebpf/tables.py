@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from struct import Struct
 
-from clat.xlat.addresses import Rule, embedding
-from clat.xlat.config import Translation
+from clat.xlat.addresses import Eam, embedding
+from clat.xlat.config import TranslatorConfig
 from clat.xlat.mapping import AddressMap
 
 _RULE = Struct("=QQIIB??5x")
@@ -17,7 +17,7 @@ def _halves(address: int) -> tuple[int, int]:
     return divmod(address, 1 << 64)
 
 
-def _value(rule: Rule) -> bytes:
+def _value(rule: Eam) -> bytes:
     return _RULE.pack(*_halves(rule.ipv6), rule.ipv4, rule.suffix_mask, rule.shift, rule.skips_u, False)
 
 
@@ -25,7 +25,7 @@ def _key(address: int, length: int, size: int) -> bytes:
     return _LENGTH.pack(length) + address.to_bytes(size)
 
 
-def contents(translation: Translation) -> dict[str, Mapping[bytes, bytes]]:
+def contents(translation: TranslatorConfig) -> dict[str, Mapping[bytes, bytes]]:
     addresses = AddressMap(translation)
     rules4, rules6 = {}, {}
     pref64 = translation.pref64

@@ -6,7 +6,7 @@ from ipaddress import IPv6Address, IPv6Network
 from typing import Any
 
 from clat.model.facts import Provided
-from clat.model.learned import FOREVER, Grant
+from clat.model.learned import FOREVER, TimedPrefix
 from clat.model.plan import Plan
 from clat.platforms.openwrt.options import Options
 
@@ -40,7 +40,7 @@ def read_dump(dump: dict[str, Any], options: Options, now: float) -> tuple[str |
     prefixes = [prefix for each in uplinks for prefix in each.get("ipv6-prefix", [])]
     provided = Provided(
         delegations=tuple(
-            Grant(
+            TimedPrefix(
                 _prefix(each),
                 min(now + each.get("valid", FOREVER), FOREVER),
                 min(now + each.get("preferred", FOREVER), FOREVER),

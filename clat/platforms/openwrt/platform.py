@@ -56,7 +56,7 @@ class OpenWrt(Platform):
         except (OSError, ValueError):
             raise ClatError("netifd does not answer on ubus") from None
 
-    async def look(self, config: Config) -> tuple[Config, Provided | None]:
+    async def poll(self, config: Config) -> tuple[Config, Provided | None]:
         try:
             wan, lans, provided = read_dump(await asyncio.to_thread(self._ask, ""), self._options, now())
         except (KeyError, TypeError, ValueError, AttributeError) as error:

@@ -53,6 +53,6 @@ class Bump:
 
 
 def _between(packet: Packet, source: int, destination: int, quoted: bool = False) -> Packet:
-    growth = source + destination - packet.source - packet.destination
-    payload = readdressed(packet, growth, quoted) if packet.is_first else packet.payload
+    checksum_delta = source + destination - packet.source - packet.destination
+    payload = readdressed(packet, checksum_delta, quoted) if packet.is_first else packet.payload
     return replace(packet, source=source, destination=destination, payload=payload)

@@ -6,7 +6,7 @@ from ipaddress import IPv4Address, IPv4Interface, IPv4Network, IPv6Address, IPv6
 from clat.config import sections
 from clat.config.schema import Config
 from clat.model.facts import Facts
-from clat.model.firewall import Diversion
+from clat.model.firewall import IngressRedirect
 from clat.model.kernel import Address, Link, Route
 from clat.model.plan import Dns, Plan
 from clat.roles.relay import link_fault, links_with_routes, relay_plan
@@ -72,7 +72,7 @@ def _from_outside(config: Config, facts: Facts, settings: Settings, link: Link, 
     if config.yada.outside == "ipv4":  # they come to an address of the kernel's own, which no route can take away
         device = facts.kernel.links[config.device]
         return replace(
-            plan, diversion=Diversion(link.name, link.index, device.index, config.yada.shaft, settings.hosts)
+            plan, diversion=IngressRedirect(link.name, link.index, device.index, config.yada.shaft, settings.hosts)
         )
     prefixes = (
         settings.addressing.prefix(Double(realm, int(hosts.network_address)), hosts.prefixlen)

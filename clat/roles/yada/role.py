@@ -16,7 +16,7 @@ from clat.roles.yada.pool import Pool
 from clat.roles.yada.router_plan import plan_router
 from clat.roles.yada.settings import Settings, settings_for
 from clat.xlat.addresses import ALL_IPV4
-from clat.xlat.config import Translation
+from clat.xlat.config import TranslatorConfig
 from clat.xlat.translator import Observer, PacketFunction
 
 
@@ -33,7 +33,7 @@ class Yada(Role):
         hosts = tuple(map(IPv4Network, config.ipv4_address)) or (ALL_IPV4,)
         return replace(settings_for(config, hosts, 1500), spends_hop=True)
 
-    def packet_function(self, translation: Translation, observer: Observer) -> PacketFunction:
+    def packet_function(self, translation: TranslatorConfig, observer: Observer) -> PacketFunction:
         assert isinstance(translation, Settings)
         chosen = translation.yada
         if chosen.node == "router":

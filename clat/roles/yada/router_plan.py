@@ -6,8 +6,8 @@ from typing import TypeVar
 
 from clat.config.schema import Config
 from clat.model.facts import Facts
-from clat.model.firewall import Ban
-from clat.model.kernel import Network, Route, Steering
+from clat.model.firewall import DropRule
+from clat.model.kernel import IpRule, Network, Route
 from clat.model.plan import Plan
 from clat.roles.relay import LAST_RESORT, STEERED_TABLE, borrowed_address, link_fault, relay_plan
 from clat.roles.yada.addresses import Double
@@ -57,12 +57,15 @@ def _attract(config: Config, plan: Plan, whole: N, ours: list[N]) -> Plan:
         *(Route(each, config.device, table=STEERED_TABLE) for each in others),
     ]
     # The device cannot tell which side a packet came from. In these two cases it would guess wrong.
-    bans = Ban(config.lan, others, tuple(ours)), Ban((str(config.wan),), (whole,), others, only_to_device=True)
+    bans = (
+        DropRule(config.lan, others, tuple(ours)),
+        DropRule((str(config.wan),), (whole,), others, only_to_device=True),
+    )
     return replace(
         plan,
         firewall=plan.firewall and replace(plan.firewall, bans=plan.firewall.bans + (bans if others else ())),
         routes=(*plan.routes, *routes),
-        steering=(*plan.steering, *(Steering(name, STEERED_TABLE, whole.version) for name in config.lan)),
+        ip_rules=(*plan.ip_rules, *(IpRule(name, STEERED_TABLE, whole.version) for name in config.lan)),
     )
 
 

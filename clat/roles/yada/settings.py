@@ -8,13 +8,13 @@ from clat.config.schema import Config
 from clat.config.sections import Yada
 from clat.roles.yada.addresses import Addressing, Double
 from clat.services.translator.table import translation
-from clat.xlat.config import Translation
+from clat.xlat.config import TranslatorConfig
 
 ENVELOPE_SIZE = 20  # which makes a YADA packet exactly as large as its IPv6 form
 
 
 @dataclass(frozen=True)
-class Settings(Translation):
+class Settings(TranslatorConfig):
     """`ipv6_mtu` and `lowest_ipv6_mtu` hold for YADA packets too."""
 
     yada: Yada = Yada()

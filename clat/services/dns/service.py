@@ -19,7 +19,7 @@ class NameService:
         self._plan: Dns | None = None
         self._reported: list[str] = []
 
-    def follow(self, plan: Dns | None, hook: Hook | None) -> None:
+    def apply(self, plan: Dns | None, hook: Hook | None) -> None:
         self.proxy.resolver.hook = hook
         earlier, self._plan = self._plan, plan
         self.proxy.configure(plan.settings if plan else Settings())

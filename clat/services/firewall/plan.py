@@ -7,11 +7,11 @@ from typing import TypeVar
 
 from clat.config.schema import Config
 from clat.model.facts import Facts
-from clat.model.firewall import Firewall, Nat, Opening
-from clat.model.learned import Announced, is_routable, is_unique_local
+from clat.model.firewall import Firewall, Nat, Pinhole
+from clat.model.learned import AdvertisedPrefix, is_routable, is_unique_local
 from clat.topology.mode import Mode
-from clat.topology.subnets import Layout
-from clat.xlat.addresses import Rule
+from clat.topology.subnets import SubnetPlan
+from clat.xlat.addresses import Eam
 
 N = TypeVar("N", IPv4Network, IPv6Network)
 
@@ -20,7 +20,7 @@ def collapsed(networks: Iterable[N]) -> tuple[N, ...]:
     return tuple(collapse_addresses(networks))
 
 
-def plan_nat(config: Config, facts: Facts, mode: Mode, own: tuple[Rule, ...], native: str | None) -> Nat:
+def plan_nat(config: Config, facts: Facts, mode: Mode, own: tuple[Eam, ...], native: str | None) -> Nat:
     """`own` are the mappings of the hosts on our side; `native` is the interface with native IPv4."""
     routes = [route for route in facts.kernel.foreign_routes(4) if route.destination.prefixlen]
     nat = Nat(
@@ -35,8 +35,8 @@ def plan_firewall(
     config: Config,
     facts: Facts,
     wan: str | None,
-    layout: Layout,
-    announced: tuple[Announced, ...],
+    layout: SubnetPlan,
+    announced: tuple[AdvertisedPrefix, ...],
     translated: tuple[IPv6Network, ...],
     nat: Nat,
     nat64: IPv6Network | None,
@@ -59,7 +59,7 @@ def plan_firewall(
         guards_native=config.guards_native,
         forwards_only_translated=not config.lan and not facts.forwarded_before and bool(translated),
         passes_ipsec=chosen.pass_ipsec,
-        openings=tuple(Opening(each.protocol, each.port, each.to) for each in chosen.open),
+        openings=tuple(Pinhole(each.protocol, each.port, each.to) for each in chosen.open),
         translated=translated,
         tracks_ipv6=tracks_ipv6,
         nat64=None if tracks_ipv6 else only_peer,

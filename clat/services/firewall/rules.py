@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable, Iterator
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, collapse_addresses
 
-from clat.model.firewall import Diversion, Firewall, Opening
+from clat.model.firewall import Firewall, IngressRedirect, Pinhole
 
 _DROP = "counter drop"
 _FAMILY = {4: "ip", 6: "ip6"}
@@ -30,7 +30,7 @@ def _none_of(field: str, values: Collection[object]) -> str:
     return " ".join(f"{field} != {value}" for value in values)
 
 
-def _port(opening: Opening) -> str:
+def _port(opening: Pinhole) -> str:
     return f"{opening.protocol} dport {opening.port}"
 
 
@@ -52,7 +52,7 @@ def render_firewall(firewall: Firewall) -> str:
     return "\n".join(lines)
 
 
-def render_diversion(diversion: Diversion) -> str:
+def render_redirect(diversion: IngressRedirect) -> str:
     """Our device has no neighbours, so any next hop will do. `fwd` spends a hop, and drops what has none to spend."""
     family, target = _FAMILY[diversion.source.version], f"device {diversion.device_index}"
     chosen = f"{family} saddr {diversion.source} {family} daddr {_set(diversion.destinations)}"

@@ -1,7 +1,7 @@
 """Runs one advertiser for each LAN that the Plan has something to say to."""
 
 from clat.kernel.system import now
-from clat.model.plan import Advert, Port
+from clat.model.plan import Interface, RaConfig
 from clat.services.drivers import Driver, Reports
 from clat.services.lan.advertiser import Advertiser
 from clat.services.sockets import neighbour_socket
@@ -11,9 +11,9 @@ from clat.wire import nd
 class Advertisers:
     def __init__(self, reports: Reports) -> None:
         self._reports = Reports(lambda: None, reports.malformed)
-        self._running: dict[Port, tuple[Advertiser, Driver]] = {}
+        self._running: dict[Interface, tuple[Advertiser, Driver]] = {}
 
-    def follow(self, adverts: tuple[Advert, ...]) -> None:
+    def apply(self, adverts: tuple[RaConfig, ...]) -> None:
         """A LAN that is no longer served is told so."""
         for port in self._running.keys() - {advert.port for advert in adverts}:
             advertiser, driver = self._running.pop(port)

@@ -5,8 +5,8 @@ from dataclasses import replace
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, collapse_addresses
 
 from clat.config.schema import Config
-from clat.xlat.addresses import WELL_KNOWN_PREFIX, Rule, embedding
-from clat.xlat.config import MIN_IPV6_MTU, Translation
+from clat.xlat.addresses import WELL_KNOWN_PREFIX, Eam, embedding
+from clat.xlat.config import MIN_IPV6_MTU, TranslatorConfig
 
 OWN_IPV4 = IPv4Address("192.0.0.1")  # RFC 7335
 PRIVATE = tuple(map(IPv4Network, ("10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16")))
@@ -19,25 +19,25 @@ _NON_GLOBAL = (
 )
 
 
-def prefix_rules(clat_prefix: IPv6Network, subnets: Iterable[IPv4Network]) -> tuple[Rule, ...]:
+def prefix_rules(clat_prefix: IPv6Network, subnets: Iterable[IPv4Network]) -> tuple[Eam, ...]:
     """Only our own hosts: a translator that mapped the whole prefix would relay for anyone."""
     networks = collapse_addresses([*subnets, IPv4Network(OWN_IPV4)])
     return tuple(embedding(clat_prefix, "clat_prefix", network) for network in networks)
 
 
-def address_rule(address: IPv6Address) -> Rule:
-    return Rule(int(OWN_IPV4), 32, int(address), 128, "clat_address")
+def address_rule(address: IPv6Address) -> Eam:
+    return Eam(int(OWN_IPV4), 32, int(address), 128, "clat_address")
 
 
 def translation(
-    config: Config, pref64: IPv6Network | None, own_rules: tuple[Rule, ...], mtu: int, path_mtu: int | None = None
-) -> Translation:
+    config: Config, pref64: IPv6Network | None, own_rules: tuple[Eam, ...], mtu: int, path_mtu: int | None = None
+) -> TranslatorConfig:
     """`mtu` is the IPv6 link's; `path_mtu` is what a recent Packet Too Big said."""
     is_clat, chosen = config.role == "clat", config.translator
     ipv6_mtu = chosen.ipv6_mtu or mtu
     lowest = chosen.lowest_ipv6_mtu or ("auto" if is_clat else MIN_IPV6_MTU)
     is_strict = pref64 == WELL_KNOWN_PREFIX and chosen.non_global_in_well_known_prefix == "drop"  # RFC 6052 §3.1
-    return Translation(
+    return TranslatorConfig(
         rules=own_rules + config.eam,  # of two equal prefixes the later counts
         pref64=pref64,
         excluded=config.exclude + (NEVER_ROUTED if is_clat else ()),
@@ -56,7 +56,7 @@ def translation(
     )
 
 
-def offline_translation(config: Config) -> Translation:
+def offline_translation(config: Config) -> TranslatorConfig:
     """For the commands that look at no interface, and so take the private ranges for the LAN."""
     own_rules = prefix_rules(config.clat_prefix, PRIVATE) if config.clat_prefix else ()
     own_rules += (address_rule(config.clat_address),) if config.clat_address else ()

@@ -4,12 +4,12 @@ from dataclasses import replace
 from ipaddress import IPv6Network
 
 from clat.kernel.system import now
-from clat.model.learned import FOREVER, Grant, Learned, Verdict, alive
-from clat.model.plan import Claim, Plan, Port, Probe
+from clat.model.learned import FOREVER, Learned, ProbeResult, TimedPrefix, alive
+from clat.model.plan import Claim, Interface, Plan, Probe
 from clat.services.drivers import Driver, Drivers, Reports
-from clat.services.machine import Machine
+from clat.services.machine import StateMachine
 from clat.services.sockets import join_group, packet_listener, packet_sender
-from clat.services.wan.dad import Detection, solicited_node
+from clat.services.wan.dad import DuplicateAddressDetection, solicited_node
 from clat.services.wan.probe import Prober
 
 MAX_KEPT = 4  # conflicts, and verdicts
@@ -21,10 +21,10 @@ class Checks:
     def __init__(self, reports: Reports) -> None:
         self._reports = reports
         self.drivers = Drivers()
-        self._detections: list[Detection] = []
+        self._detections: list[DuplicateAddressDetection] = []
         self._probers: dict[str, Prober] = {}
 
-    def follow(self, plan: Plan) -> None:
+    def apply(self, plan: Plan) -> None:
         self.drivers.run("claim", plan.claim.port if plan.claim else None, plan.claim, self._detect)
         probes = {f"probe {probe.candidate}": probe for probe in plan.probes}
         for name in self._probers.keys() - probes.keys():
@@ -33,18 +33,18 @@ class Checks:
         for name, probe in probes.items():
             self.drivers.run(name, plan.uplink, probe, self._probe)
 
-    def _driver(self, machine: Machine, port: Port) -> Driver:
+    def _driver(self, machine: StateMachine, port: Interface) -> Driver:
         driver = Driver("neighbours", machine, port, self._reports, packet_sender(port))
         driver.listen(packet_listener(port), machine.receive)
         return driver
 
-    def _detect(self, port: Port, claim: Claim) -> Driver:
-        self._detections = [Detection(claim.address, now())]
+    def _detect(self, port: Interface, claim: Claim) -> Driver:
+        self._detections = [DuplicateAddressDetection(claim.address, now())]
         driver = self._driver(self._detections[0], port)
         driver.listen(join_group(port, solicited_node(claim.address)), lambda *_: None)
         return driver
 
-    def _probe(self, port: Port, probe: Probe) -> Driver:
+    def _probe(self, port: Interface, probe: Probe) -> Driver:
         self._probers[f"probe {probe.candidate}"] = prober = Prober(probe, now())
         return self._driver(prober, port)
 
@@ -59,12 +59,12 @@ class Checks:
         return learned
 
 
-def _after_detection(learned: Learned, detection: Detection) -> Learned:
+def _after_detection(learned: Learned, detection: DuplicateAddressDetection) -> Learned:
     conflicts = alive(learned.conflicts, now())
     if detection.is_unique:
         lasting = tuple(replace(grant, valid_until=FOREVER) for grant in conflicts)
         return replace(learned, claimed=detection.address, conflicts=lasting)
-    conflicts = (Grant(IPv6Network(detection.address)), *conflicts)[:MAX_KEPT]
+    conflicts = (TimedPrefix(IPv6Network(detection.address)), *conflicts)[:MAX_KEPT]
     return replace(
         learned,
         claimed=None,
@@ -74,10 +74,11 @@ def _after_detection(learned: Learned, detection: Detection) -> Learned:
 
 def _after_probe(learned: Learned, prober: Prober) -> Learned:
     address = prober.probe.candidate
-    verdict = Verdict(address)
-    failures = sum(each.failures for each in learned.verdicts if each.address == address)
+    verdict = ProbeResult(address)
+    failures = sum(each.failures for each in learned.probe_results if each.address == address)
     if prober.is_blocked or (failures and not prober.is_proven):  # silence lifts no block
-        verdict = Verdict(address, failures + 1, now() + min(FIRST_REVIEW << min(failures, 9), LONGEST_REVIEW))
+        verdict = ProbeResult(address, failures + 1, now() + min(FIRST_REVIEW << min(failures, 9), LONGEST_REVIEW))
     return replace(
-        learned, verdicts=(verdict, *(each for each in learned.verdicts if each.address != address))[:MAX_KEPT]
+        learned,
+        probe_results=(verdict, *(each for each in learned.probe_results if each.address != address))[:MAX_KEPT],
     )

@@ -11,8 +11,8 @@ from typing import Any
 
 from clat.config.schema import Config
 from clat.kernel.system import now
-from clat.model.learned import FOREVER, Grant, Learned, Lease
-from clat.model.plan import Inquiry, Plan, Port
+from clat.model.learned import FOREVER, Learned, Lease, TimedPrefix
+from clat.model.plan import DiscoveryTarget, Interface, Plan
 from clat.services.drivers import Driver, Drivers, Reports
 from clat.services.sockets import neighbour_socket, udp_socket
 from clat.services.wan import dhcpv6
@@ -20,7 +20,7 @@ from clat.services.wan.checks import Checks
 from clat.services.wan.pcp import ANNOUNCEMENT_PORT, PcpClient
 from clat.services.wan.rfc7050 import DnsDiscovery
 from clat.services.wan.routers import RouterListener
-from clat.store.state_store import Memory
+from clat.store.state_store import StateStore
 from clat.wire import nd
 
 _DUID_LINK_LAYER, _DUID_UUID = b"\0\x03\0\x01", b"\0\x04"
@@ -28,8 +28,8 @@ _RELEASE_PATIENCE = _DELEGATION_PATIENCE = 2.5
 log = logging.getLogger(__name__)
 
 
-class Line:
-    def __init__(self, memory: Memory, changed: Callable[[], None]) -> None:
+class WanClients:
+    def __init__(self, memory: StateStore, changed: Callable[[], None]) -> None:
         self._memory, self._changed = memory, changed
         self.reports = Reports(self._on_news)
         self._drivers, self._checks = Drivers(), Checks(self.reports)
@@ -37,26 +37,26 @@ class Line:
 
     def _start_from(self, learned: Learned) -> None:
         self._drivers.stop()
-        self._checks.follow(Plan())
+        self._checks.apply(Plan())
         self.learned = learned
         self._routers, self._moves = RouterListener(learned.advertised), 0
         self._dhcp: dhcpv6.Client | None = None
         self._pcp: PcpClient | None = None
         self._dns: DnsDiscovery | None = None
 
-    def provision(self, pref64: Grant | None) -> None:
+    def provision(self, pref64: TimedPrefix | None) -> None:
         self._learn(platform_pref64=pref64)
 
-    def doubt(self) -> None:
+    def invalidate(self) -> None:
         """Nothing comes back, so what worked when we probed may work no longer."""
-        self._learn(verdicts=tuple(replace(verdict, review_at=now()) for verdict in self.learned.verdicts))
+        self._learn(probe_results=tuple(replace(verdict, review_at=now()) for verdict in self.learned.probe_results))
 
     def _learn(self, **news: Any) -> None:
         if (learned := replace(self.learned, **news)) != self.learned:
             self.learned = learned
             self._changed()
 
-    def follow(self, config: Config, plan: Plan) -> None:
+    def apply(self, config: Config, plan: Plan) -> None:
         if plan.wan != self.learned.uplink:
             self._start_from(Learned(plan.wan, platform_pref64=self.learned.platform_pref64))
             self._changed()
@@ -66,9 +66,9 @@ class Line:
         self._drivers.run("dhcpv6", port, identity, self._start_dhcpv6)
         self._drivers.run("pcp", port, plan.pcp, self._start_pcp)
         self._drivers.run("dns", port, plan.dns_discovery, self._start_dns)
-        self._checks.follow(plan)
-        if port and self.learned.patience_until == FOREVER:
-            self._learn(patience_until=now() + _DELEGATION_PATIENCE)
+        self._checks.apply(plan)
+        if port and self.learned.delegation_deadline == FOREVER:
+            self._learn(delegation_deadline=now() + _DELEGATION_PATIENCE)
         if not plan.claim and plan.uplink:  # undefended, it may be someone else's by the next time
             self._learn(claimed=None)
         self._on_news()
@@ -82,20 +82,20 @@ class Line:
                 await asyncio.sleep(0.02)
             self._memory.store(lease=Lease())
         self._drivers.stop()
-        self._checks.follow(Plan())
+        self._checks.apply(Plan())
 
-    def _identity(self, config: Config, port: Port) -> dhcpv6.Identity:
+    def _identity(self, config: Config, port: Interface) -> dhcpv6.Identity:
         chosen = config.dhcpv6
         if not self._memory.state.duid:  # from the hardware if possible, so that even a lost disk keeps the prefix
             self._memory.store(duid=_DUID_LINK_LAYER + port.mac if port.mac else _DUID_UUID + os.urandom(16))
         duid = chosen.duid or self._memory.state.duid
         return dhcpv6.Identity(duid, chosen.iaid, chosen.prefix_length, "dhcpv6" in config.discovery.sources)
 
-    def _listen_to_routers(self, port: Port, _: bool) -> Driver:
+    def _listen_to_routers(self, port: Interface, _: bool) -> Driver:
         self._routers.attach(port.mac, now())
         return Driver("ra", self._routers, port, self.reports, neighbour_socket(port, nd.ROUTER_ADVERTISEMENT))
 
-    def _start_dhcpv6(self, port: Port, identity: dhcpv6.Identity) -> Driver | None:
+    def _start_dhcpv6(self, port: Interface, identity: dhcpv6.Identity) -> Driver | None:
         try:
             own = udp_socket(port, number=dhcpv6.CLIENT_PORT)
         except OSError as error:
@@ -112,7 +112,7 @@ class Line:
         self._dhcp.attach(now())
         return Driver("dhcpv6", self._dhcp, port, self.reports, own)
 
-    def _start_pcp(self, port: Port, inquiry: Inquiry) -> Driver:
+    def _start_pcp(self, port: Interface, inquiry: DiscoveryTarget) -> Driver:
         self._pcp = client = PcpClient(inquiry, self.learned.pcp_pref64, now())
         driver = Driver("pcp", client, port, self.reports)
         with suppress(OSError):  # another PCP client may have it; the regular refresh still finds a change
@@ -120,7 +120,7 @@ class Line:
             driver.listen(announcements, lambda data, _, time: client.announced(data, time))
         return driver
 
-    def _start_dns(self, port: Port, inquiry: Inquiry) -> Driver:
+    def _start_dns(self, port: Interface, inquiry: DiscoveryTarget) -> Driver:
         self._dns = DnsDiscovery(inquiry, self.learned.dns_pref64, now())
         return Driver("dns", self._dns, port, self.reports)
 

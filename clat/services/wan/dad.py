@@ -4,7 +4,7 @@ import struct
 from ipaddress import IPv6Address
 
 from clat.model.learned import FOREVER
-from clat.services.machine import Send, chance
+from clat.services.machine import Send, rng
 from clat.wire import nd
 from clat.wire.packets import icmp_packet, read_packet
 from clat.xlat.headers import ICMPV6
@@ -17,12 +17,12 @@ def solicited_node(address: IPv6Address) -> IPv6Address:
     return IPv6Address("ff02::1:ff00:0") + (int(address) & 0xFFFFFF)
 
 
-class Detection:
+class DuplicateAddressDetection:
     def __init__(self, address: IPv6Address, now: float) -> None:
         self.address, self.deadline = address, now
         self.is_unique: bool | None = None
         self._gaps = list(_GAPS)
-        self._nonce = nd.option(_NONCE, chance.randbytes(6))  # tells our own probe from a rival's (RFC 7527)
+        self._nonce = nd.option(_NONCE, rng.randbytes(6))  # tells our own probe from a rival's (RFC 7527)
 
     def poll(self, now: float) -> list[Send]:
         if now < self.deadline:

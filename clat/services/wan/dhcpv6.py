@@ -21,7 +21,7 @@ from dataclasses import dataclass, replace
 from ipaddress import IPv6Address, IPv6Network
 
 from clat.model.learned import FOREVER, Information, Lease, alive, until
-from clat.services.machine import Send, chance, jittered
+from clat.services.machine import Send, jittered, rng
 from clat.services.wan.dhcpv6_exchange import Exchange, Step
 from clat.services.wan.dhcpv6_lease import granted, reconfigured, updated
 from clat.wire import dhcpv6 as wire
@@ -65,7 +65,7 @@ class Client:
 
     def attach(self, now: float) -> None:
         """The link is up, and may be another one."""
-        start, self._refusals = now + chance.uniform(0, _FIRST_DELAY), 0
+        start, self._refusals = now + rng.uniform(0, _FIRST_DELAY), 0
         self._inquiry, self._inquire_at = None, FOREVER
         if alive(self.lease.delegations, now):
             self._exchange = Exchange(Step.VERIFY, start, start + _VERIFY_FOR)
@@ -143,7 +143,7 @@ class Client:
                 if step is Step.INFORM
                 else (Option.PD_EXCLUDE, Option.SOL_MAX_RT)
             )
-            yield Option.WANTED, b"".join(code.to_bytes(2) for code in wanted)
+            yield Option.OPTION_ORO, b"".join(code.to_bytes(2) for code in wanted)
         if step is Step.SOLICIT:
             yield Option.RAPID_COMMIT, b""
         if step in (Step.SOLICIT, Step.REQUEST):

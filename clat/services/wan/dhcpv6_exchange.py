@@ -4,7 +4,7 @@ from enum import Enum
 from typing import NamedTuple
 
 from clat.model.learned import FOREVER
-from clat.services.machine import chance, jittered
+from clat.services.machine import jittered, rng
 from clat.wire.dhcpv6 import Kind
 
 
@@ -29,7 +29,7 @@ class Step(Enum):
 
 class Exchange:
     def __init__(self, step: Step, start: float, end: float = FOREVER) -> None:
-        self.step, self.transaction = step, chance.getrandbits(24)
+        self.step, self.transaction = step, rng.getrandbits(24)
         self.due, self.sends = start, 0
         self._start, self._end, self._timeout = start, end, 0.0
 
@@ -47,7 +47,7 @@ class Exchange:
             self._timeout += jittered(self._timeout)
         else:  # the first wait for Advertises must not fall short
             self._start = now
-            self._timeout = timing.first * chance.uniform(1.01 if self.step is Step.SOLICIT else 0.9, 1.1)
+            self._timeout = timing.first * rng.uniform(1.01 if self.step is Step.SOLICIT else 0.9, 1.1)
         if self._timeout > (cap := cap or timing.cap):
             self._timeout = jittered(cap)
         self.due, self.sends = now + self._timeout, self.sends + 1

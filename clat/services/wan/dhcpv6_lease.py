@@ -3,7 +3,7 @@
 import hmac
 from dataclasses import replace
 
-from clat.model.learned import FOREVER, Grant, Lease, is_routable, until
+from clat.model.learned import FOREVER, Lease, TimedPrefix, is_routable, until
 from clat.wire.dhcpv6 import MAX_LEASES, Association, Leased, Message, Option
 
 _SHORTEST_WAIT = 2  # a server that says 0 must not be asked again at once (§14.2)
@@ -31,10 +31,12 @@ def updated(lease: Lease, reply: Message, iaid: int, now: float, is_new_binding:
     return lease
 
 
-def _merged(held: tuple[Grant, ...], news: Association | None, now: float, is_new_binding: bool) -> tuple[Grant, ...]:
+def _merged(
+    held: tuple[TimedPrefix, ...], news: Association | None, now: float, is_new_binding: bool
+) -> tuple[TimedPrefix, ...]:
     """What the server confirms comes first and keeps its order; what it does not mention runs on."""
     fresh = {
-        each.prefix: Grant(each.prefix, until(now, each.valid), until(now, each.preferred), each.excluded)
+        each.prefix: TimedPrefix(each.prefix, until(now, each.valid), until(now, each.preferred), each.excluded)
         for each in granted(news)
     }
     mentioned = {each.prefix for each in news.leases} if news else set()

@@ -3,9 +3,9 @@
 import struct
 from ipaddress import IPv6Address, IPv6Network
 
-from clat.model.learned import Grant
-from clat.model.plan import Inquiry
-from clat.services.machine import Send, chance, jittered
+from clat.model.learned import TimedPrefix
+from clat.model.plan import DiscoveryTarget
+from clat.services.machine import Send, jittered, rng
 from clat.wire.cursor import Cursor, Malformed
 from clat.xlat.addresses import prefix_fault
 
@@ -16,7 +16,7 @@ _FIRST_RETRY, _LONGEST_RETRY = 3, 1024
 
 
 class PcpClient:
-    def __init__(self, inquiry: Inquiry, offer: Grant | None, now: float) -> None:
+    def __init__(self, inquiry: DiscoveryTarget, offer: TimedPrefix | None, now: float) -> None:
         self.offer, self.deadline = offer, now
         self._server, self._source = inquiry.servers[0], inquiry.sources[0] or IPv6Address(0)
         self._retry = float(_FIRST_RETRY)
@@ -32,13 +32,13 @@ class PcpClient:
         result, lifetime, prefix = parse_response(data)
         if sender != self._server:
             return
-        self.offer = Grant(prefix, now + REFRESH + GRACE) if prefix else None
+        self.offer = TimedPrefix(prefix, now + REFRESH + GRACE) if prefix else None
         self.deadline, self._retry = now + (min(max(lifetime, 30), 86400) if result else REFRESH), _FIRST_RETRY
 
     def announced(self, data: bytes, now: float) -> None:
         """Anyone can multicast, so this is only a reason to ask again."""
         parse_response(data)
-        self.deadline = min(self.deadline, now + chance.uniform(0.5, 2))
+        self.deadline = min(self.deadline, now + rng.uniform(0.5, 2))
 
 
 def parse_response(data: bytes) -> tuple[int, int, IPv6Network | None]:

@@ -9,7 +9,7 @@ from ipaddress import IPv6Address
 
 from clat.model.learned import FOREVER
 from clat.model.plan import Probe
-from clat.services.machine import Send, chance
+from clat.services.machine import Send, rng
 from clat.services.wan import rfc7050
 from clat.wire.packets import icmp_packet, read_packet, udp_packet
 from clat.xlat.headers import ICMPV6, UDP
@@ -22,8 +22,8 @@ class Prober:
     def __init__(self, probe: Probe, now: float) -> None:
         self.probe, self.deadline = probe, now
         self.is_blocked: bool | None = None
-        self._rounds, self._token = probe.rounds, chance.randbytes(8)
-        self._ports = chance.randrange(49152, 65536), rfc7050.DNS_PORT
+        self._rounds, self._token = probe.rounds, rng.randbytes(8)
+        self._ports = rng.randrange(49152, 65536), rfc7050.DNS_PORT
         self._answered: dict[int, set[int]] = {int(probe.candidate): set(), int(probe.control): set()}
 
     def poll(self, now: float) -> list[Send]:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from dnslib import QTYPE, RCODE, DNSHeader, DNSQuestion, DNSRecord
 
-from clat.model.learned import Grant
-from clat.model.plan import Inquiry
-from clat.services.machine import Send, chance
+from clat.model.learned import TimedPrefix
+from clat.model.plan import DiscoveryTarget
+from clat.services.machine import Send, rng
 from clat.wire.cursor import Malformed
 from clat.xlat.addresses import PREFIX_LENGTHS, embedding, prefix_fault
 
@@ -59,7 +59,7 @@ def _places(address: IPv6Address, known: IPv4Address) -> list[IPv6Network]:
 class DnsDiscovery:
     """Asks all resolvers at once, so that a dead one delays nothing."""
 
-    def __init__(self, inquiry: Inquiry, offer: Grant | None, now: float) -> None:
+    def __init__(self, inquiry: DiscoveryTarget, offer: TimedPrefix | None, now: float) -> None:
         self.offer, self.deadline = offer, now
         self._inquiry, self._tries = inquiry, 0
         self._open: dict[IPv6Address, int] = {}
@@ -72,7 +72,7 @@ class DnsDiscovery:
         source = sources[self._tries % len(sources)]
         # Eager for two minutes, since a line that has just come up often has its services late.
         self.deadline = now + (min(0.5 * 2**self._tries, 3) if self._tries < 40 else min(2 * (self._tries - 38), 60))
-        self._open, self._denials = {server: chance.getrandbits(16) for server in servers}, []
+        self._open, self._denials = {server: rng.getrandbits(16) for server in servers}, []
         self._tries += 1
         return [Send(query(identifier), server, DNS_PORT, source) for server, identifier in self._open.items()]
 
@@ -84,10 +84,10 @@ class DnsDiscovery:
         current = self.offer if self.offer and self.offer.valid_until > now else None
         if answer.prefixes:
             is_confirmed = current and current.prefix in answer.prefixes
-            if current and not is_confirmed and current.giver in self._open:
+            if current and not is_confirmed and current.source in self._open:
                 return  # resolvers may differ; ours has the first word
             prefix = current.prefix if current and is_confirmed else answer.prefixes[0]
-            self.offer = Grant(prefix, now + max(answer.ttl, _SHORTEST_LIFE), giver=sender)
+            self.offer = TimedPrefix(prefix, now + max(answer.ttl, _SHORTEST_LIFE), source=sender)
             self.deadline, self._tries, self._open = now + max(answer.ttl - _EARLY, 3), 0, {}
             return
         self._denials.append(answer.ttl)

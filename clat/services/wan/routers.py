@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from ipaddress import IPv6Address, IPv6Network
 
-from clat.model.learned import FOREVER, Advertised, Grant, alive, is_routable, until
+from clat.model.learned import FOREVER, RaState, TimedPrefix, alive, is_routable, until
 from clat.services.machine import Send, jittered
 from clat.wire import nd
 from clat.wire.cursor import Malformed, is_reachable
@@ -14,7 +14,7 @@ _FIRST_INTERVAL, _LONGEST_INTERVAL = 1, 3600  # RFC 7559
 
 
 class RouterListener:
-    def __init__(self, advertised: Advertised) -> None:
+    def __init__(self, advertised: RaState) -> None:
         self.advertised = advertised
         self.deadline = FOREVER
         self.moves = 0  # how often the link turned out to lead to another network
@@ -38,12 +38,12 @@ class RouterListener:
         if self._may_have_moved and prefixes:
             self._may_have_moved = False
             if known.prefixes and not {item.prefix for item in prefixes} & {grant.prefix for grant in known.prefixes}:
-                known, self.moves = Advertised(), self.moves + 1
+                known, self.moves = RaState(), self.moves + 1
         pref64, earlier = [item for item in said.pref64 if not prefix_fault(item.prefix)], known.pref64
         if named := {item.prefix for item in pref64 if item.valid}:  # few routers withdraw the prefix that they replace
-            earlier = tuple(grant for grant in earlier if grant.giver != sender or grant.prefix in named)
+            earlier = tuple(grant for grant in earlier if grant.source != sender or grant.prefix in named)
         resolvers = [item for item in said.resolvers if is_reachable(item.prefix.network_address)]
-        self.advertised = Advertised(
+        self.advertised = RaState(
             routers=_merged(known.routers, [nd.Item(IPv6Network(sender), said.router_lifetime)], sender, now),
             prefixes=_merged(known.prefixes, prefixes, sender, now),
             resolvers=_merged(known.resolvers, resolvers, sender, now),
@@ -55,9 +55,11 @@ class RouterListener:
             self._interval = _FIRST_INTERVAL
 
 
-def _merged(known: tuple[Grant, ...], items: Iterable[nd.Item], sender: IPv6Address, now: float) -> tuple[Grant, ...]:
+def _merged(
+    known: tuple[TimedPrefix, ...], items: Iterable[nd.Item], sender: IPv6Address, now: float
+) -> tuple[TimedPrefix, ...]:
     """News goes to the front; a mere refresh changes no order, so two routers cannot make us flap."""
-    said = {p: Grant(p, until(now, valid), until(now, preferred), giver=sender) for p, valid, preferred in items}
+    said = {p: TimedPrefix(p, until(now, valid), until(now, preferred), source=sender) for p, valid, preferred in items}
     table = {grant.prefix: grant for grant in alive(known, now)}
     has_news = any(grant.prefix not in table for grant in alive(said.values(), now))
     return alive(((said if has_news else {}) | table | said).values(), now)[:MAX_ENTRIES]

@@ -16,7 +16,7 @@ from clat.services.web.page import page
 from dnsproxy.listeners import bound_socket
 from dnsproxy.settings import Endpoint
 
-MAX_CLIENTS, MAX_REQUEST, PATIENCE = 32, 8192, 5
+MAX_CLIENTS, MAX_REQUEST, TIMEOUT = 32, 8192, 5
 _GAP = 0.01  # between answers, so that a flood of requests leaves most of our time for the line
 # Names that no stranger's web page can make a browser use for us (DNS rebinding).
 _LOCAL_NAME = re.compile(rb"(\[.*\]|[\d.]+|[^.]*|.*\.(lan|local|internal|home\.arpa))(:\d+)?", re.IGNORECASE)
@@ -35,7 +35,7 @@ class WebServer:
         self._turn = asyncio.Lock()
         self.problem: str | None = None
 
-    async def follow(self, plan: Web) -> None:
+    async def apply(self, plan: Web) -> None:
         for place in self._servers.keys() - set(plan.places):
             self._servers.pop(place).close()
         problem = plan.problem
@@ -54,7 +54,7 @@ class WebServer:
         if len(self._clients) > MAX_CLIENTS:  # the oldest goes, so that idlers cannot lock others out
             self._clients.pop(0).transport.abort()
         with suppress(OSError, EOFError, asyncio.LimitOverrunError, asyncio.CancelledError):
-            async with asyncio.timeout(PATIENCE):
+            async with asyncio.timeout(TIMEOUT):
                 request = await reader.readuntil(b"\r\n\r\n")
                 async with self._turn:
                     if not writer.is_closing():

@@ -8,7 +8,7 @@ import pytest
 from scapy.layers import dhcp6 as d
 from scapy.packet import Raw
 
-from clat.model.learned import Grant, Information, Lease
+from clat.model.learned import Information, Lease, TimedPrefix
 from clat.services.wan.dhcpv6 import Client, Identity
 from clat.wire.cursor import Malformed
 
@@ -159,7 +159,7 @@ def test_rapid_commit_prefix_exclude_and_information():
 
 
 def test_a_restart_verifies_the_lease_and_keeps_it_in_silence():
-    wire = Wire(Lease(b"s", (Grant(IPv6Network(OLD), 4000, 3000),), (), 1000, 2000))
+    wire = Wire(Lease(b"s", (TimedPrefix(IPv6Network(OLD), 4000, 3000),), (), 1000, 2000))
     while wire.next() == REBIND:
         assert wire.now < 10.1
     assert (wire.last.msgtype, wire.now, wire.held) == (RENEW, 1000, [OLD])

@@ -4,8 +4,8 @@ import pytest
 from scapy.layers import inet6 as s
 from scapy.layers.dns import DNS, DNSRR, DNSRRSOA
 
-from clat.model.learned import Advertised, Grant
-from clat.model.plan import Advert, Inquiry, Port
+from clat.model.learned import RaState, TimedPrefix
+from clat.model.plan import DiscoveryTarget, Interface, RaConfig
 from clat.services.lan.advertiser import Advertiser
 from clat.services.wan.pcp import PcpClient
 from clat.services.wan.rfc7050 import DnsDiscovery, prefixes_in
@@ -31,7 +31,7 @@ def hear(listener, *offers, sender=ROUTER, now=0, more=b""):
 
 
 def test_pref64_is_followed():
-    listener = RouterListener(Advertised())
+    listener = RouterListener(RaState())
     assert hear(listener, (A, 80)) == hear(listener) == [A]
     assert hear(listener, (B, 80)) == [B]
     assert hear(listener, (B, 0), (A, 80)) == [A]
@@ -39,13 +39,13 @@ def test_pref64_is_followed():
 
 
 def test_two_routers_do_not_make_us_flap():
-    listener = RouterListener(Advertised())
+    listener = RouterListener(RaState())
     hear(listener, (A, 80))
     assert hear(listener, (B, 80), sender=OTHER) == hear(listener, (A, 80)) == [B, A]
 
 
 def test_another_network_voids_what_the_last_one_said():
-    listener = RouterListener(Advertised())
+    listener = RouterListener(RaState())
     hear(listener, (A, 80), more=s.ICMPv6NDOptPrefixInfo(prefix="2001:db8:1::"))
     for prefix, expected in ("2001:db8:1::", [A]), ("2001:db8:2::", []):
         listener.attach(b"", 0)
@@ -53,7 +53,7 @@ def test_another_network_voids_what_the_last_one_said():
 
 
 def test_bad_advertisements():
-    listener = RouterListener(Advertised())
+    listener = RouterListener(RaState())
     assert hear(listener, more=s.ICMPv6NDOptPREF64(scaledlifetime=9, plc=6, prefix="64:ff9b::")) == []
     for options in {"more": b"\1\0" + bytes(6)}, {"sender": SOURCE}:
         with pytest.raises(Malformed):
@@ -62,7 +62,7 @@ def test_bad_advertisements():
 
 
 def test_a_flood_grows_no_table():
-    listener = RouterListener(Advertised())
+    listener = RouterListener(RaState())
     for n in range(1, 200):
         more = s.ICMPv6NDOptPrefixInfo(prefix=f"2001:db8:{n}::") / s.ICMPv6NDOptRDNSS(dns=[f"2001:db8::{n}"])
         hear(listener, (IPv6Network(f"2001:db8:{n}::/96"), 80), sender=ROUTER + n, more=more)
@@ -72,8 +72,11 @@ def test_a_flood_grows_no_table():
 
 def test_lan_advertisements_keep_to_the_lease_and_withdraw():
     def advert(pref64):
-        prefixes = Grant(IPv6Network("2001:db8:1::/64"), 9000, 100), Grant(IPv6Network("2001:db8:2::/64"), 0, 0)
-        return Advert(Port("lan", 1), True, prefixes, pref64=(Grant(pref64),))
+        prefixes = (
+            TimedPrefix(IPv6Network("2001:db8:1::/64"), 9000, 100),
+            TimedPrefix(IPv6Network("2001:db8:2::/64"), 0, 0),
+        )
+        return RaConfig(Interface("lan", 1), True, prefixes, pref64=(TimedPrefix(pref64),))
 
     def options(now):
         said = s.ICMPv6ND_RA(advertiser.poll(now)[0].data)
@@ -118,7 +121,7 @@ def dns_answer(query, prefix=None, ttl=600):
 
 
 def test_dns_follows_ttls_and_waits_for_no_dead_resolver():
-    discovery = DnsDiscovery(Inquiry((OTHER, ROUTER), (None,)), None, 0)
+    discovery = DnsDiscovery(DiscoveryTarget((OTHER, ROUTER), (None,)), None, 0)
     _, query = discovery.poll(0)
     discovery.receive(dns_answer(query, A), SOURCE, 0)
     assert discovery.offer is None
@@ -135,7 +138,7 @@ def pcp_response(result, *bodies):
 
 
 def test_pcp_takes_the_prefix_for_all_destinations_and_never_an_echo():
-    client = PcpClient(Inquiry((ROUTER,), (SOURCE,)), None, 0)
+    client = PcpClient(DiscoveryTarget((ROUTER,), (SOURCE,)), None, 0)
     (request,) = client.poll(0)
     assert (request.data[:2], request.data[8:24], len(request.data), request.port) == (b"\2\0", SOURCE.packed, 44, 5351)
     partial = b"\0\x0c" + A.network_address.packed[:12] + b"\0\1\0\x18\xc0\0\2\0"
