@@ -10,6 +10,7 @@ from clat.datapath.capture import CaptureReader
 from clat.errors import ClatError
 from clat.model.learned import Information, Lease, RaState
 from clat.model.plan import Probe
+from clat.roles.config import FullConfig
 from clat.roles.yada.role import Yada
 from clat.services.translator.table import offline_translation
 from clat.services.wan import pcp, rfc7050
@@ -29,7 +30,7 @@ from dnsproxy.cache import Cache
 from dnsproxy.private_zones import ZONES, answer_locally
 
 _SIIT = offline_translation(
-    load(b'role="siit"\npref64="2001:db8::/32"\n[[eam]]\nipv4="10.0.0.0/8"\nipv6="2002::/104"', "", {})
+    load(b'role="siit"\npref64="2001:db8::/32"\n[[eam]]\nipv4="10.0.0.0/8"\nipv6="2002::/104"', "", {}, FullConfig)
 )
 _TRANSLATIONS = (
     _SIIT,
@@ -73,7 +74,7 @@ def rewriter(data: bytes) -> None:
 
 _REALM = 'role = "yada"\nyada.realm = "240.0.0.1"\nyada.pool = "198.18.0.0/30"\n'
 _NODES = [
-    load(f"{_REALM}{node}{side}".encode(), "", {})
+    load(f"{_REALM}{node}{side}".encode(), "", {}, FullConfig)
     for node in ("", 'wan = "a"\nlan = "b"\nyada.node = "router"\n')
     for side in ("", 'yada.inside = "ipv6"', 'yada.outside = "ipv6"', "translator.ipv6_mtu = 1280")
 ]

@@ -5,6 +5,7 @@ from clat.model.facts import Facts
 from clat.model.kernel import Address, Kernel, Link, Route
 from clat.model.learned import Learned, Lease, ProbeResult, RaState, TimedPrefix
 from clat.roles import role_of
+from clat.roles.config import FullConfig
 
 NAMES = "wan", "lan", "guest", "clat"
 DEFAULT = Route(ip_network("::/0"), "wan", gateway=IPv6Address("fe80::1"), protocol=9)
@@ -25,7 +26,7 @@ def plan(*delegations, config=GATEWAY, routes=(DEFAULT,), addresses=None, links=
     own = [*own, address("lan", "192.168.1.1/24"), *(address(name, "fe80::2/64") for name in NAMES)]
     kernel = Kernel({link.name: link for link in all_links}, tuple(own), tuple(routes))
     heard = {"advertised": RaState(pref64=(grant("64:ff9b::/96"),)), "lease": Lease(delegations=delegations)}
-    loaded = load(config.encode(), "", {})
+    loaded = load(config.encode(), "", {}, FullConfig)
     return role_of(loaded).plan(loaded, Facts(now, kernel, Learned("wan", **heard | (learned or {})), **facts))
 
 

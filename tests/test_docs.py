@@ -4,15 +4,15 @@ import re
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 
-from clat.config.schema import Config
-from clat.xlat.drops import Reason
+from clat.roles.config import FullConfig
+from clat.roles.drops import DROP_REASONS
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
 
 
 def test_every_drop_reason_is_explained():
-    assert set(re.findall(r"^\| `([\w-]+)`", (ROOT / "docs/drops.md").read_text(), re.M)) == set(Reason)
+    assert set(re.findall(r"^\| `([\w-]+)`", (ROOT / "docs/drops.md").read_text(), re.M)) == set(DROP_REASONS)
 
 
 def test_every_key_is_explained():
@@ -21,7 +21,7 @@ def test_every_key_is_explained():
             yield from keys(field.type) if is_dataclass(field.type) else [field.name]
 
     page = (ROOT / "docs/configuration.md").read_text() + (ROOT / "docs/yada.md").read_text()
-    assert [key for key in keys(Config) if not re.search(rf"[`\[.]{key}[`\]]", page)] == []
+    assert [key for key in keys(FullConfig) if not re.search(rf"[`\[.]{key}[`\]]", page)] == []
 
 
 def test_the_tests_that_the_manual_names_exist():

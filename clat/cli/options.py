@@ -7,6 +7,7 @@ from collections.abc import Callable
 from clat.config.load import DEFAULT_PATH
 from clat.config.source import ConfigSource
 from clat.config.values import Reader, T
+from clat.roles.config import FullConfig
 
 _OVERRIDES = "wan", "lan", "pref64", "clat_prefix", "datapath"
 
@@ -22,7 +23,7 @@ def add_config_flags(parser: ArgumentParser) -> None:
 
 def config_source(arguments: Namespace) -> ConfigSource:
     flags = {key: value for key in _OVERRIDES if (value := getattr(arguments, key)) is not None}
-    return ConfigSource(arguments.config, flags)
+    return ConfigSource(arguments.config, flags, FullConfig)
 
 
 def add_runtime_flag(parser: ArgumentParser) -> None:

@@ -10,7 +10,7 @@ from clat.cli.progress import Progress
 from clat.datapath.capture import CaptureReader, CaptureWriter
 from clat.errors import ClatError, UsageError
 from clat.roles import role_of
-from clat.xlat.drops import Reason
+from clat.xlat.drops import DropReason
 from clat.xlat.headers import Packet
 from clat.xlat.translator import Observer, Translator
 
@@ -20,7 +20,7 @@ class _Reporter(Observer):
         super().__init__()
         self.number, self._progress = 0, progress
 
-    def dropped(self, reason: Reason, packet: Packet | None) -> None:
+    def dropped(self, reason: DropReason, packet: Packet | None) -> None:
         super().dropped(reason, packet)
         self._progress.clear()
         print(f"packet {self.number}: dropped, {reason}{f' ({packet})' if packet else ''}", file=sys.stderr)

@@ -15,7 +15,7 @@ _HEADING = re.compile(r"\s*(\[\[?)\s*([\w.]+)\s*\]")
 _KEY = re.compile(r"""\s*["']?([^\s="'#]+)["']?\s*=""")
 
 
-def load(data: bytes, name: str, flags: Mapping[str, object]) -> Config:
+def load(data: bytes, name: str, flags: Mapping[str, object], schema: type[Config] = Config) -> Config:
     if len(data) > MAX_BYTES:
         raise UsageError(f"{name} is larger than {MAX_BYTES // 1_000_000} MB; is it the right file?")
     text = decoded(data)
@@ -24,7 +24,7 @@ def load(data: bytes, name: str, flags: Mapping[str, object]) -> Config:
     except (ValueError, RecursionError) as error:
         raise UsageError(f"{name} is not valid TOML: {error}; {_hint(str(error), text)}") from None
     try:
-        config: Config = table_of(Config)(table | dict(flags))
+        config: Config = table_of(schema)(table | dict(flags))
     except Fault as fault:
         if fault.path[0] in flags:
             raise UsageError(f"--{str(fault.path[0]).replace('_', '-')}: {fault.problem}") from None

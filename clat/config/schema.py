@@ -1,26 +1,36 @@
-"""Every key, with its reader and its default. docs/configuration.md explains them."""
+"""The keys that all roles share, each with its reader and its default. docs/configuration.md explains them.
+
+A service keeps its own section in its config.py. Those files belong to this layer, and import nothing above it.
+"""
 
 from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 from typing import Annotated
 
-from clat.config import sections, values
+from clat.config import values
 from clat.config.mappings import read_mappings
 from clat.config.tables import Fault
-from clat.config.values import list_of, one_of, word_or
+from clat.config.values import auto_or, list_of, member_of, one_of, word_or
+from clat.model.names import DatapathKind, Mode, RoleName, TranslatorRole
+from clat.services.dns.config import DnsSettings
+from clat.services.firewall.config import FirewallSettings
+from clat.services.lan.config import RouterSettings
+from clat.services.translator.config import RouteSettings, TranslatorSettings
+from clat.services.wan.config import Dhcpv6Settings, DiscoverySettings
+from clat.services.web.config import WebSettings
 from clat.xlat.addresses import Eam
 
 
 @dataclass(frozen=True)
 class Config:
-    role: Annotated[str, one_of("clat", "siit", "gw66", "yada")] = "clat"
+    role: Annotated[RoleName, member_of(*TranslatorRole)] = TranslatorRole.CLAT
     wan: Annotated[str | None, values.interface] = None
     lan: Annotated[tuple[str, ...], list_of(values.interface)] = ()
     device: Annotated[str, values.interface] = "clat"
     user: Annotated[str | None, values.text] = None
-    datapath: Annotated[str, one_of("auto", "ebpf", "python")] = "auto"
+    datapath: Annotated[DatapathKind | None, auto_or(*DatapathKind)] = None
     pref64: Annotated[IPv6Network | str, word_or(("auto", "none"), values.translation_prefix)] = "auto"
-    mode: Annotated[str, one_of("auto", "prefix", "address", "shared")] = "auto"
+    mode: Annotated[Mode | None, auto_or(*Mode)] = None
     native_ipv4: Annotated[str, one_of("yield", "ignore")] = "yield"
     clat_address: Annotated[IPv6Address | None, values.ipv6_address] = None
     clat_prefix: Annotated[IPv6Network | None, values.translation_prefix] = None
@@ -30,40 +40,51 @@ class Config:
     ipv4_pool: Annotated[tuple[IPv4Network, ...], list_of(values.ipv4_network)] = ()
     ipv4_address: Annotated[tuple[IPv4Address, ...], list_of(values.ipv4_address)] = ()
     hook: Annotated[tuple[str, ...], values.command] = ()
-    translator: sections.Translator = sections.Translator()
-    dhcpv6: sections.Dhcpv6 = sections.Dhcpv6()
-    discovery: sections.Discovery = sections.Discovery()
-    router: sections.Router = sections.Router()
-    route: sections.Route = sections.Route()
-    firewall: sections.Firewall = sections.Firewall()
-    dns: sections.Dns = sections.Dns()
-    web: sections.Web = sections.Web()
-    mux: sections.Mux = sections.Mux()
-    yada: sections.Yada = sections.Yada()
+    translator: TranslatorSettings = TranslatorSettings()
+    dhcpv6: Dhcpv6Settings = Dhcpv6Settings()
+    discovery: DiscoverySettings = DiscoverySettings()
+    router: RouterSettings = RouterSettings()
+    route: RouteSettings = RouteSettings()
+    firewall: FirewallSettings = FirewallSettings()
+    dns: DnsSettings = DnsSettings()
+    web: WebSettings = WebSettings()
 
-    def _gateway_job(self, *switches: bool | None) -> bool:
-        """The first switch that is set; else such jobs are done where there is a LAN."""
-        return next((each for each in switches if each is not None), bool(self.lan) and self.role == "clat")
+    @property
+    def is_clat(self) -> bool:
+        return self.role is TranslatorRole.CLAT
+
+    def _or_default(self, switch: bool | None) -> bool:
+        """A router's job whose switch is not set is done by a CLAT that has a LAN."""
+        if switch is not None:
+            return switch
+        return self.is_clat and bool(self.lan)
 
     @property
     def runs_dhcpv6(self) -> bool:
-        return self._gateway_job(self.dhcpv6.enabled)
+        return self._or_default(self.dhcpv6.enabled)
 
     @property
     def advertises(self) -> bool:
-        return self._gateway_job(self.router.advertise)
+        return self._or_default(self.router.advertise)
 
     @property
     def serves_dns(self) -> bool:
-        return self._gateway_job(self.dns.enabled, bool(self.dns.listen or self.dns.upstreams) or None)
+        if self.dns.enabled is None and (self.dns.listen or self.dns.upstreams):
+            return True
+        return self._or_default(self.dns.enabled)
 
     @property
-    def guards_native(self) -> bool:
-        return self.firewall.enabled is not False and self._gateway_job(self.firewall.native, self.firewall.enabled)
+    def filters_native(self) -> bool:
+        """Whether the filter covers traffic that is not translated."""
+        if self.firewall.enabled is False:
+            return False
+        if self.firewall.native is not None:
+            return self.firewall.native
+        return self._or_default(self.firewall.enabled)
 
     @property
     def may_track_ipv6(self) -> bool:
-        """Tracking would strip a Fragment Header."""
+        """Connection tracking reassembles packets, which would strip a Fragment Header that was asked for."""
         return self.firewall.track_ipv6 is not False and not self.translator.fragment_header
 
     @property
@@ -79,38 +100,12 @@ class Config:
             raise Fault(("clat_prefix",), "overlaps pref64; take it from the prefix that is routed to this gateway")
         if self.clat_address and self.fixed_pref64 and self.clat_address in self.fixed_pref64:
             raise Fault(("clat_address",), "lies in pref64; take it from the uplink's own prefix")
-        if self.clat_prefix and self.mode not in ("auto", "prefix"):
+        if self.clat_prefix and self.mode not in (None, Mode.PREFIX):
             raise Fault(("clat_prefix",), f'selects prefix mode, but mode is "{self.mode}"; remove one of the two')
-        if self.clat_address and (self.clat_prefix or self.mode not in ("auto", "address")):
+        if self.clat_address and (self.clat_prefix or self.mode not in (None, Mode.ADDRESS)):
             raise Fault(("clat_address",), "selects address mode, but mode or clat_prefix says otherwise; remove one")
-        if self.mode == "shared" and self.translator.fragment_header:
+        if self.mode is Mode.SHARED and self.translator.fragment_header:
             hint = "connection tracking would strip it; choose another mode"
             raise Fault(("translator", "fragment_header"), f"cannot work in shared mode, as {hint}")
         if self.translator.shortcut and self.firewall.track_ipv6 is True:
             raise Fault(("translator", "shortcut"), "skips the pass that track_ipv6 = true asks for; remove one")
-        self._check_role()
-
-    def _check_role(self) -> None:
-        if self.translator.shortcut and self.role != "clat":
-            raise Fault(("translator", "shortcut"), "belongs to the clat role; remove it")
-        for key, roles in ("ipv4_pool", ("siit",)), ("ipv4_address", ("siit", "yada")):
-            if getattr(self, key) and self.role not in roles:
-                raise Fault((key,), 'belongs to another role; set role = "siit"')
-        if self.ipv4_pool and self.ipv4_address:
-            raise Fault(("ipv4_address",), "makes an edge relay, and ipv4_pool a border relay; remove one of the two")
-        if (self.role == "gw66") != bool(self.mux.cnid):
-            raise Fault(("mux", "cnid"), 'goes with role = "gw66"; set both or neither')
-        if (self.role == "yada") != bool(self.yada.realm):
-            raise Fault(("yada", "realm"), 'goes with role = "yada"; set both or neither')
-        if self.role == "yada":
-            self._check_yada()
-
-    def _check_yada(self) -> None:
-        if self.yada.node == "router" and not (self.wan and self.lan):
-            raise Fault(("yada", "node"), "a router needs wan, towards the shaft, and lan, into its realm; set both")
-        if self.yada.node == "host" and self.yada.inside == "ipv6" and self.lan:
-            raise Fault(("lan",), 'a host serves a LAN only with inside = "ipv4"; remove one of the two')
-        if self.firewall.enabled or self.firewall.native:
-            raise Fault(("firewall",), "the yada role has no filter; use rules of your own")
-        if self.translator.dscp != "copy":
-            raise Fault(("translator", "dscp"), "the yada role always copies it; remove it")

@@ -50,14 +50,15 @@ class HeldFile:
 
 
 class ConfigSource:
-    def __init__(self, path: str | None, flags: Mapping[str, object]) -> None:
+    def __init__(self, path: str | None, flags: Mapping[str, object], schema: type[Config]) -> None:
+        self._schema = schema
         self._name, self._flags, self._must_exist = path or DEFAULT_PATH, flags, bool(path)
         self._file = HeldFile(self._name)
         self._tables: dict[str, HeldFile] = {}
 
     def read(self) -> Config:
         self._must_exist |= os.path.lexists(self._name)
-        config = load(self._file.read(MAX_BYTES) if self._must_exist else b"", self._name, self._flags)
+        config = load(self._file.read(MAX_BYTES) if self._must_exist else b"", self._name, self._flags, self._schema)
         if not config.eam_file:
             return config
         path = os.path.join(os.path.dirname(self._file.path), config.eam_file)

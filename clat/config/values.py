@@ -4,6 +4,7 @@ import re
 import shlex
 from collections.abc import Callable
 from contextlib import suppress
+from enum import StrEnum
 from ipaddress import IPv4Address, IPv4Interface, IPv4Network, IPv6Address, IPv6Network
 from typing import TypeVar
 
@@ -11,6 +12,7 @@ from clat.xlat.addresses import is_illegal_ipv4, is_illegal_ipv6, prefix_fault
 from dnsproxy.settings import DNS_PORT, Endpoint, read_endpoint, read_zone
 
 T = TypeVar("T")
+E = TypeVar("E", bound=StrEnum)
 Reader = Callable[[object], T]
 
 MAX_LIST = 1024
@@ -48,6 +50,19 @@ def one_of(*words: str) -> Reader[str]:
         return value.strip().lower()
 
     return read
+
+
+def member_of(*members: E) -> Reader[E]:
+    by_word = {member.value: member for member in members}
+    read_word = one_of(*by_word)
+    return lambda value: by_word[read_word(value)]
+
+
+def auto_or(*members: E) -> Reader[E | None]:
+    """Reads "auto" as None, which leaves the choice to the agent."""
+    by_word = {"auto": None} | {member.value: member for member in members}
+    read_word = one_of(*by_word)
+    return lambda value: by_word[read_word(value)]
 
 
 def word_or(words: tuple[str, ...], read_other: Reader[T]) -> Reader[T | str]:

@@ -4,17 +4,18 @@ import logging
 from collections.abc import Callable
 
 from clat.kernel.system import now
-from clat.xlat.drops import Reason
+from clat.roles.drops import YadaReason
+from clat.xlat.drops import DropReason, Reason
 from clat.xlat.headers import Packet
 from clat.xlat.translator import Observer
 
 PATH_MTU_LIFETIME = 600  # RFC 8201 §4
 LOG_INTERVAL = 600
-_LOGGED = {
+_LOGGED: dict[DropReason, str] = {
     Reason.ZERO_CHECKSUM: "UDP came without a checksum",  # RFC 7915 §4.5
     Reason.HEADER_BEHIND_FRAGMENT: "an extension header followed a Fragment Header",  # §5.1.1
-    Reason.NOT_YADA: "a host does not know YADA; run the agent there, or remove its double-A record",
-    Reason.POOL_EXHAUSTED: "no address is left for a new peer; enlarge yada.pool",
+    YadaReason.NOT_YADA: "a host does not know YADA; run the agent there, or remove its double-A record",
+    YadaReason.POOL_EXHAUSTED: "no address is left for a new peer; enlarge yada.pool",
 }
 log = logging.getLogger(__name__)
 
@@ -35,7 +36,7 @@ class LiveObserver(Observer):
             self._path_mtu, self.path_mtu_until = mtu, now() + PATH_MTU_LIFETIME
             self.on_change()
 
-    def dropped(self, reason: Reason, packet: Packet | None) -> None:
+    def dropped(self, reason: DropReason, packet: Packet | None) -> None:
         super().dropped(reason, packet)
         if reason in self._quiet_until and now() >= self._quiet_until[reason]:
             self._quiet_until[reason] = now() + LOG_INTERVAL

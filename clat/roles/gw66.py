@@ -8,6 +8,7 @@ from clat.config.schema import Config
 from clat.model.facts import Facts
 from clat.model.kernel import IpRule, Route
 from clat.model.plan import Plan
+from clat.roles.config import full
 from clat.roles.relay import STEERED_TABLE, link_fault, links_with_routes, relay_plan
 from clat.topology.uplink import EVERYWHERE
 from clat.xlat.config import MIN_IPV6_MTU, Rewrite, TranslatorConfig
@@ -18,8 +19,8 @@ _FORMS = {"mapped": 0xFFFF, "compatible": 0}
 
 
 def _rewrite(config: Config) -> Rewrite:
-    start = int(config.mux.prefix.network_address) >> 32
-    return Rewrite(outer=start | (config.mux.cnid or 0), inner=start | _FORMS[config.mux.form])
+    start = int(full(config).mux.prefix.network_address) >> 32
+    return Rewrite(outer=start | (full(config).mux.cnid or 0), inner=start | _FORMS[full(config).mux.form])
 
 
 class Gw66(Role):
@@ -31,7 +32,7 @@ class Gw66(Role):
         routes = Route(customer, config.device), Route(EVERYWHERE, config.device, table=STEERED_TABLE)
         return replace(
             plan,
-            summary=f"customer {config.mux.cnid} as {customer}",
+            summary=f"customer {full(config).mux.cnid} as {customer}",
             translation=TranslatorConfig(rewrite=rewrite),
             device_mtu=max(MIN_IPV6_MTU, min(mtu, 0xFFFF)),
             routes=plan.routes + (() if fault else routes),
@@ -53,6 +54,6 @@ class Gw66(Role):
             prefix, host = divmod(int(address), 1 << 32)
             if address.version == 6 and prefix not in (outer, inner):
                 return None, "none"
-            return IPv6Address((inner if prefix == outer else outer) << 32 | host), f"cnid:{config.mux.cnid}"
+            return IPv6Address((inner if prefix == outer else outer) << 32 | host), f"cnid:{full(config).mux.cnid}"
 
         return look_up

@@ -46,7 +46,7 @@ def relay_plan(config: Config, facts: Facts, fault: str | None, versions: tuple[
     base = plan_gateway(config, facts, translates=False) if has_jobs else Plan(wan=config.wan, lans=config.lan)
     openings = tuple(Pinhole(each.protocol, each.port, each.to) for each in config.firewall.open)
     firewall = base.firewall or Firewall(
-        config.device, config.wan, guards_native=config.guards_native, openings=openings
+        config.device, config.wan, guards_native=config.filters_native, openings=openings
     )
     sysctls = [*ipv6_forwarding(config, facts, config.wan)] if 6 in versions else []
     return replace(

@@ -52,7 +52,7 @@ class Chooser:
 
     def choose(self) -> Mode:
         config, mode = self._config, self._mode
-        wanted = "prefix" if config.clat_prefix else "address" if config.clat_address else config.mode
+        wanted = "prefix" if config.clat_prefix else "address" if config.clat_address else config.mode or "auto"
         if any(each.ip == config.clat_address for each in self._uplink.addresses):
             wanted = "shared"
         self._is_auto = wanted == "auto"

@@ -5,7 +5,11 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 
 
-class Reason(StrEnum):
+class DropReason(StrEnum):
+    """The base of every reason, so that a role can add its own."""
+
+
+class Reason(DropReason):
     NOT_IP = "not-ip"
     TRUNCATED = "truncated"
     MALFORMED = "malformed"
@@ -26,14 +30,10 @@ class Reason(StrEnum):
     QUOTE_NOT_TRANSLATABLE = "quote-not-translatable"
     REASSEMBLY_FAILED = "reassembly-failed"
     DEVICE_REFUSED = "device-refused"
-    NOT_YADA = "not-yada"
-    FOREIGN_SOURCE_REALM = "foreign-source-realm"
-    ENVELOPE_FRAGMENTED = "envelope-fragmented"
-    POOL_EXHAUSTED = "pool-exhausted"
 
 
 class Drop(Exception):
-    def __init__(self, reason: Reason, value: int = 0) -> None:
+    def __init__(self, reason: DropReason, value: int = 0) -> None:
         self.reason = reason
         self.value = value  # for the ICMP error that answers this drop: a pointer, or the MTU as IPv6 counts it
 

@@ -5,7 +5,7 @@ from typing import Protocol
 from clat.xlat import icmp, own_errors, zero_checksum
 from clat.xlat.config import MIN_IPV6_MTU, TranslatorConfig
 from clat.xlat.convert import convert
-from clat.xlat.drops import Counters, Drop, Reason
+from clat.xlat.drops import Counters, Drop, DropReason, Reason
 from clat.xlat.fragments import MAX_PAYLOAD, Reassembly, fit_ipv6, split
 from clat.xlat.headers import AH, FRAGMENT, ICMP, ICMPV6, IGMP, SKIPPED_HEADERS, UDP, Packet, build, parse
 from clat.xlat.mapping import AddressMap
@@ -22,7 +22,7 @@ class Observer:
     def __init__(self) -> None:
         self.counters = Counters()
 
-    def dropped(self, reason: Reason, packet: Packet | None) -> None:
+    def dropped(self, reason: DropReason, packet: Packet | None) -> None:
         self.counters.dropped[reason] += 1
 
     def path_narrowed(self, mtu: int) -> None:

@@ -5,6 +5,7 @@ from scapy.layers.inet6 import IPv6
 from scapy.utils import checksum
 
 from clat.config.load import load
+from clat.roles.config import FullConfig
 from clat.services.translator.table import offline_translation
 from clat.xlat.translator import Observer, Translator
 
@@ -48,7 +49,7 @@ class Box:
             f"{key} = {str(value).lower() if value is True else repr(value)}\n" for key, value in settings.items()
         )
         self.translation = offline_translation(
-            load(f'role = "{role}"\n{table}[translator]\n{section}'.encode(), "", {})
+            load(f'role = "{role}"\n{table}[translator]\n{section}'.encode(), "", {}, FullConfig)
         )
         self.translator = Translator(self.translation, Observer())
         self.drops = self.translator.observer.counters.dropped

@@ -3,7 +3,7 @@
 from ipaddress import IPv4Address, IPv6Network
 from typing import NamedTuple
 
-from clat.config.sections import Yada
+from clat.roles.config import YadaSettings
 from clat.xlat.addresses import is_illegal_ipv4
 
 
@@ -18,7 +18,7 @@ class Double(NamedTuple):
 class Addressing:
     """A YATT address is the space, the realm, the host and the interface identifier, in this order (Figure 4)."""
 
-    def __init__(self, chosen: Yada) -> None:
+    def __init__(self, chosen: YadaSettings) -> None:
         self._shaft, self._shaft_mask = int(chosen.shaft.network_address), int(chosen.shaft.netmask)
         self._realm_mask = (1 << chosen.yatt_realm_bits) - 1
         self._host_shift = 128 - chosen.yatt_prefix_length

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from clat.roles.drops import YadaReason
 from clat.roles.yada.addresses import Double
 from clat.roles.yada.message import Complaint, Message, carrying, complaint, in_a_quote
 from clat.roles.yada.settings import ENVELOPE_SIZE, Settings
@@ -45,9 +46,9 @@ class Envelope:
 
     def _open(self, outer: Packet, quoted: bool = False) -> Message:
         if outer.protocol != IP_IN_IP or not self._addressing.is_realm(outer.source):
-            raise Drop(Reason.NOT_YADA)
+            raise Drop(YadaReason.NOT_YADA)
         if outer.fragment:
-            raise Drop(Reason.ENVELOPE_FRAGMENTED)
+            raise Drop(YadaReason.ENVELOPE_FRAGMENTED)
         inner = parse_ipv4(outer.payload, quoted)
         source, destination = Double(outer.source, inner.source), Double(outer.destination, inner.destination)
         if not self._addressing.is_realm(outer.destination):

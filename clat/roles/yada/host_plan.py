@@ -3,15 +3,16 @@
 from dataclasses import replace
 from ipaddress import IPv4Address, IPv4Interface, IPv4Network, IPv6Address, IPv6Interface
 
-from clat.config import sections
 from clat.config.schema import Config
 from clat.model.facts import Facts
 from clat.model.firewall import IngressRedirect
 from clat.model.kernel import Address, Link, Route
 from clat.model.plan import Dns, Plan
+from clat.roles.config import full
 from clat.roles.relay import link_fault, links_with_routes, relay_plan
 from clat.roles.yada.addresses import Double
 from clat.roles.yada.settings import ENVELOPE_SIZE, Settings, settings_for
+from clat.services.dns.config import DnsSettings
 from clat.services.dns.plan import plan_dns
 from clat.services.firewall.plan import collapsed
 from clat.topology.uplink import find_uplink
@@ -19,7 +20,7 @@ from clat.xlat.config import MIN_IPV6_MTU
 
 
 def plan_host(config: Config, facts: Facts) -> Plan:
-    kernel, chosen = facts.kernel, config.yada
+    kernel, chosen = facts.kernel, full(config).yada
     version = 4 if chosen.outside == "ipv4" else 6
     link = kernel.links.get(config.wan) if config.wan else next(iter(links_with_routes(kernel, version)), None)
     found = [each.ip for each in kernel.ipv4_on(link.name) if not each.is_link_local] if link else []
@@ -31,7 +32,7 @@ def plan_host(config: Config, facts: Facts) -> Plan:
     settings = settings_for(config, hosts, mtu, facts.path_mtu)
 
     forwarded = (4,) * bool(config.lan) + (6,) * (version == 6)
-    plan = relay_plan(replace(config, dns=sections.Dns(), wan=link.name if link else None), facts, fault, forwarded)
+    plan = relay_plan(replace(config, dns=DnsSettings(), wan=link.name if link else None), facts, fault, forwarded)
     is_alone = version == 6 and not (config.lan or facts.forwarded_before)
     plan = replace(
         plan,
@@ -56,7 +57,7 @@ def _dns(config: Config, facts: Facts) -> Dns | None:
 
 
 def _from_inside(config: Config, settings: Settings, own: list[IPv4Address], plan: Plan) -> Plan:
-    chosen, device = config.yada, config.device
+    chosen, device = full(config).yada, config.device
     routes = [Route(IPv4Network(settings.icmp_source), device)]  # or our errors fail the reverse-path filter
     if chosen.inside == "ipv4":
         routes.append(Route(chosen.pool, device, mtu=plan.ipv4_mtu, preferred_source=own[0]))
@@ -69,10 +70,11 @@ def _from_inside(config: Config, settings: Settings, own: list[IPv4Address], pla
 
 
 def _from_outside(config: Config, facts: Facts, settings: Settings, link: Link, plan: Plan) -> Plan:
-    if config.yada.outside == "ipv4":  # they come to an address of the kernel's own, which no route can take away
+    if full(config).yada.outside == "ipv4":  # they come to an address of the kernel's own, which no route can take away
         device = facts.kernel.links[config.device]
         return replace(
-            plan, diversion=IngressRedirect(link.name, link.index, device.index, config.yada.shaft, settings.hosts)
+            plan,
+            diversion=IngressRedirect(link.name, link.index, device.index, full(config).yada.shaft, settings.hosts),
         )
     prefixes = (
         settings.addressing.prefix(Double(realm, int(hosts.network_address)), hosts.prefixlen)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from clat.roles.drops import YadaReason
 from clat.roles.yada.bump import Bump
 from clat.roles.yada.envelope import IP_IN_IP, Envelope
 from clat.roles.yada.message import Form, Message
@@ -65,6 +66,8 @@ class Node:
         """As any router would. The source realm's router takes the error on from there."""
         if drop.reason == Reason.TOO_BIG and packet.protocol == IP_IN_IP:
             drop.value += ENVELOPE_SIZE
+        if drop.reason == YadaReason.POOL_EXHAUSTED:  # The sender hears the same as for a missing mapping.
+            drop = Drop(Reason.DESTINATION_NOT_MAPPED)
         speaker = self.settings.speaker
         source = speaker.host if packet.version == 4 else self.settings.addressing.to_ipv6(speaker)
         return self._answers.answer(drop, packet, data, source, now)
@@ -100,11 +103,11 @@ class ShaftRouter(Node):
         message, realms = self._form_of(packet).read(packet, now), self.settings.realms
         is_inward = message.destination.realm in realms
         if not is_inward and message.source.realm not in realms:
-            raise Drop(Reason.FOREIGN_SOURCE_REALM)
+            raise Drop(YadaReason.FOREIGN_SOURCE_REALM)
         is_refusal = packet.version == 4 and packet.is_icmp and packet.payload.startswith(_PROTOCOL_UNREACHABLE)
         if is_refusal and message.complaint and message.source.realm in realms:
             # One of our hosts knows no IP in IP. Its error would blame the inner protocol, so the source gets ours.
-            self.observer.dropped(Reason.NOT_YADA, packet)
+            self.observer.dropped(YadaReason.NOT_YADA, packet)
             speaker = self.settings.speaker
             carrier, refusal = (
                 replace(message.packet, source=speaker.host),

@@ -6,8 +6,9 @@ from ipaddress import IPv4Network
 from typing import NamedTuple
 from zlib import crc32
 
+from clat.roles.drops import YadaReason
 from clat.roles.yada.addresses import Double
-from clat.xlat.drops import Drop, Reason
+from clat.xlat.drops import Drop
 
 
 class Peer(NamedTuple):
@@ -72,4 +73,4 @@ class Pool:
                 del self._by_peer[entry.peer]
                 return address
             heapq.heappush(self._ends, (entry.until, address))
-        raise Drop(Reason.POOL_EXHAUSTED)
+        raise Drop(YadaReason.POOL_EXHAUSTED)

@@ -8,6 +8,7 @@ from clat.agent.role import Mapper, Role
 from clat.config.schema import Config
 from clat.model.facts import Facts
 from clat.model.plan import Plan
+from clat.roles.config import full
 from clat.roles.yada.addresses import Double
 from clat.roles.yada.host_plan import plan_host
 from clat.roles.yada.names import Names
@@ -27,7 +28,7 @@ class Yada(Role):
         self._pool: Pool | None = None
 
     def plan(self, config: Config, facts: Facts) -> Plan:
-        return (plan_host if config.yada.node == "host" else plan_router)(config, facts)
+        return (plan_host if full(config).yada.node == "host" else plan_router)(config, facts)
 
     def offline(self, config: Config) -> Settings:
         hosts = tuple(map(IPv4Network, config.ipv4_address)) or (ALL_IPV4,)
@@ -49,7 +50,7 @@ class Yada(Role):
 
     def mapper(self, config: Config) -> Mapper:
         """A double address is written REALM,HOST. A plain IPv4 address is one in our own realm."""
-        addressing, chosen = self.offline(config).addressing, config.yada
+        addressing, chosen = self.offline(config).addressing, full(config).yada
         rule = f"yatt:{chosen.shaft}={chosen.yatt_space}"
 
         def look_up(given: str) -> tuple[object, object]:

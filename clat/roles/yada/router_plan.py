@@ -9,6 +9,7 @@ from clat.model.facts import Facts
 from clat.model.firewall import DropRule
 from clat.model.kernel import IpRule, Network, Route
 from clat.model.plan import Plan
+from clat.roles.config import full
 from clat.roles.relay import LAST_RESORT, STEERED_TABLE, borrowed_address, link_fault, relay_plan
 from clat.roles.yada.addresses import Double
 from clat.roles.yada.settings import settings_for
@@ -18,7 +19,7 @@ N = TypeVar("N", IPv4Network, IPv6Network)
 
 
 def plan_router(config: Config, facts: Facts) -> Plan:
-    chosen, links = config.yada, facts.kernel.links
+    chosen, links = full(config).yada, facts.kernel.links
     versions = (4, 6) if "ipv6" in (chosen.inside, chosen.outside) else (4,)
     fault = link_fault(config, facts.kernel, ())
     mtu = min((links[name].mtu for name in (config.wan, *config.lan) if name in links), default=0)
@@ -52,8 +53,8 @@ def _attract(config: Config, plan: Plan, whole: N, ours: list[N]) -> Plan:
         return Route(destination, None, LAST_RESORT) if is_sent_by_us else Route(destination, config.device)
 
     routes: list[Route] = [
-        route(whole, config.yada.outside == family),
-        *(route(each, config.yada.inside == family == "ipv6") for each in ours),
+        route(whole, full(config).yada.outside == family),
+        *(route(each, full(config).yada.inside == family == "ipv6") for each in ours),
         *(Route(each, config.device, table=STEERED_TABLE) for each in others),
     ]
     # The device cannot tell which side a packet came from. In these two cases it would guess wrong.

@@ -5,7 +5,7 @@ from functools import cached_property
 from ipaddress import IPv4Network
 
 from clat.config.schema import Config
-from clat.config.sections import Yada
+from clat.roles.config import YadaSettings, full
 from clat.roles.yada.addresses import Addressing, Double
 from clat.services.translator.table import translation
 from clat.xlat.config import TranslatorConfig
@@ -17,7 +17,7 @@ ENVELOPE_SIZE = 20  # which makes a YADA packet exactly as large as its IPv6 for
 class Settings(TranslatorConfig):
     """`ipv6_mtu` and `lowest_ipv6_mtu` hold for YADA packets too."""
 
-    yada: Yada = Yada()
+    yada: YadaSettings = YadaSettings()
     hosts: tuple[IPv4Network, ...] = ()  # those that a host's bump speaks for
 
     @cached_property
@@ -43,4 +43,6 @@ def settings_for(config: Config, hosts: tuple[IPv4Network, ...], mtu: int, path_
     common = translation(
         replace(config, translator=replace(config.translator, lowest_ipv6_mtu=lowest)), None, (), mtu, path_mtu
     )
-    return Settings(**{each.name: getattr(common, each.name) for each in fields(common)}, yada=config.yada, hosts=hosts)
+    return Settings(
+        **{each.name: getattr(common, each.name) for each in fields(common)}, yada=full(config).yada, hosts=hosts
+    )

@@ -56,7 +56,7 @@ def plan_firewall(
         wan=wan,
         lans=config.lan,
         guards_translated=chosen.enabled is not False,
-        guards_native=config.guards_native,
+        guards_native=config.filters_native,
         forwards_only_translated=not config.lan and not facts.forwarded_before and bool(translated),
         passes_ipsec=chosen.pass_ipsec,
         openings=tuple(Pinhole(each.protocol, each.port, each.to) for each in chosen.open),

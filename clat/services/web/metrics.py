@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterable
 
 from clat.control.client import Message
-from clat.xlat.drops import Reason
+from clat.roles.drops import DROP_REASONS
 
 _STATES = "waiting", "up", "degraded", "standby"
 
@@ -42,7 +42,7 @@ def metrics(status: Message) -> str:
         _family(
             "dropped_total",
             "Dropped packets.",
-            (({"reason": each}, packets["dropped"].get(each, 0)) for each in Reason),
+            (({"reason": each}, packets["dropped"].get(each, 0)) for each in DROP_REASONS),
         ),
         _family(
             "malformed_total",

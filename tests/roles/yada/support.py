@@ -4,6 +4,7 @@ from scapy.layers.inet import IP
 from scapy.layers.inet6 import IPv6
 
 from clat.config.load import load
+from clat.roles.config import FullConfig
 from clat.roles.yada.role import Yada
 from clat.xlat.translator import Observer
 from tests.xlat.support import dissect
@@ -41,7 +42,9 @@ def figure5(payload, source=YATT1, destination=YATT2, hlim=64):
 class Node:
     def __init__(self, config):
         self.role, self.observer = Yada(), Observer()
-        self.function = self.role.packet_function(self.role.offline(load(config.encode(), "", {})), self.observer)
+        self.function = self.role.packet_function(
+            self.role.offline(load(config.encode(), "", {}, FullConfig)), self.observer
+        )
         self.drops = self.observer.counters.dropped
 
     def send(self, packet, now=0):
