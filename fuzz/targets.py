@@ -13,12 +13,12 @@ from clat.model.plan import Probe
 from clat.roles.config import FullConfig
 from clat.roles.yada.role import Yada
 from clat.services.translator.table import offline_translation
-from clat.services.wan import pcp, rfc7050
+from clat.services.wan import rfc7050
 from clat.services.wan.dad import DuplicateAddressDetection
 from clat.services.wan.dhcpv6 import Client, Identity
 from clat.services.wan.probe import Prober
 from clat.services.wan.routers import RouterListener
-from clat.wire import nd
+from clat.wire import nd, pcp
 from clat.wire.cursor import Malformed
 from clat.xlat.checksum import checksum, with_word
 from clat.xlat.config import Rewrite
