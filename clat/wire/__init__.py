@@ -1,1 +1,1 @@
-"""Protocols without I/O: each takes bytes and the time, and says what to send and when to call again."""
+"""Message formats, for clients and servers alike. Nothing here keeps state or does I/O."""

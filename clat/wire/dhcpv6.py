@@ -1,145 +1,227 @@
-"""DHCPv6 messages (RFC 9915 §8, §21)."""
+"""DHCPv6 messages and options. Section numbers are those of RFC 9915."""
 
 import struct
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass, field
 from enum import IntEnum
 from ipaddress import IPv6Network
 from typing import NamedTuple
 
 from clat.model.learned import Information
-from clat.wire.cursor import Cursor, Malformed, is_reachable
+from clat.wire.cursor import ADDRESS_SIZE, Cursor, Malformed, is_reachable
 from clat.xlat.addresses import prefix_fault
 
-MAX_LEASES, MAX_RESOLVERS = 8, 8
+# Option codes (§21).
+OPTION_CLIENTID = 1
+OPTION_SERVERID = 2
+OPTION_IA_NA = 3
+OPTION_IAADDR = 5
+OPTION_ORO = 6
+OPTION_PREFERENCE = 7
+OPTION_ELAPSED_TIME = 8
+OPTION_AUTH = 11
+OPTION_STATUS_CODE = 13
+OPTION_RAPID_COMMIT = 14
+OPTION_RECONF_MSG = 19
+OPTION_RECONF_ACCEPT = 20
+OPTION_DNS_SERVERS = 23  # RFC 3646
+OPTION_IA_PD = 25
+OPTION_IAPREFIX = 26
+OPTION_INFORMATION_REFRESH_TIME = 32
+OPTION_PD_EXCLUDE = 67  # RFC 6603
+OPTION_SOL_MAX_RT = 82
+OPTION_INF_MAX_RT = 83
+OPTION_V6_PCP_SERVER = 86  # RFC 7291
+OPTION_V6_PREFIX64 = 113  # RFC 8115
+
+# These limits are our own. They bound what a server can make us store.
+MAX_LEASES = 8
+MAX_RESOLVERS = 8
+_MAX_LEASES_IN_IA = 2 * MAX_LEASES  # One Reply may withdraw every lease and assign as many new ones.
+
+Option = tuple[int, bytes]  # The option-code and the option-data.
 
 
-class Kind(IntEnum):
-    SOLICIT, ADVERTISE, REQUEST, RENEW, REBIND, REPLY, RELEASE, RECONFIGURE, INFORMATION = 1, 2, 3, 5, 6, 7, 8, 10, 11
+class MessageType(IntEnum):
+    """The message types of §7.3, without those of relay agents."""
 
-
-class Option(IntEnum):
-    CLIENT_ID, SERVER_ID, IA_NA, IA_ADDRESS, OPTION_ORO, PREFERENCE, ELAPSED_TIME = 1, 2, 3, 5, 6, 7, 8
-    AUTHENTICATION, STATUS, RAPID_COMMIT, RECONFIGURE_MESSAGE, RECONFIGURE_ACCEPT = 11, 13, 14, 19, 20
-    DNS_SERVERS, IA_PD, IA_PREFIX, REFRESH_TIME, PD_EXCLUDE, SOL_MAX_RT, INF_MAX_RT = 23, 25, 26, 32, 67, 82, 83
-    PCP_SERVER, PREFIX64 = 86, 113
+    SOLICIT = 1
+    ADVERTISE = 2
+    REQUEST = 3
+    CONFIRM = 4
+    RENEW = 5
+    REBIND = 6
+    REPLY = 7
+    RELEASE = 8
+    DECLINE = 9
+    RECONFIGURE = 10
+    INFORMATION_REQUEST = 11
 
 
 class Status(IntEnum):
-    SUCCESS, UNSPECIFIED_FAILURE, NO_ADDRESSES, NO_BINDING, NOT_ON_LINK, NO_PREFIXES = 0, 1, 2, 3, 4, 6
+    """The status codes, spelled as in §21.13."""
+
+    Success = 0
+    UnspecFail = 1
+    NoAddrsAvail = 2
+    NoBinding = 3
+    NotOnLink = 4
+    UseMulticast = 5
+    NoPrefixAvail = 6
 
 
-class Leased(NamedTuple):
+class IaLease(NamedTuple):
+    """An IA Prefix option (§21.22), or an IA Address option (§21.6) with its address as a /128."""
+
     prefix: IPv6Network
-    preferred: int
-    valid: int
+    preferred_lifetime: int
+    valid_lifetime: int
     excluded: IPv6Network | None = None
 
 
-class Association(NamedTuple):
-    """An IA_PD or an IA_NA."""
+class IdentityAssociation(NamedTuple):
+    """An IA_PD option (§21.21) or an IA_NA option (§21.4)."""
 
     code: int
     iaid: int
     t1: int
     t2: int
     status: int
-    leases: list[Leased]
+    leases: list[IaLease]
 
 
 @dataclass
 class Message:
-    kind: int
-    transaction: int
-    options: dict[int, bytes] = field(default_factory=dict)  # the first of each code
-    associations: list[Association] = field(default_factory=list)
+    """A message between a client and a server (§8)."""
 
-    def number(self, code: Option, size: int) -> int | None:
+    type: int
+    transaction_id: int
+    options: dict[int, bytes] = field(default_factory=dict)  # Only the first option of each code is kept.
+    ias: list[IdentityAssociation] = field(default_factory=list)
+
+    def number(self, code: int, size: int) -> int | None:
+        """Returns the first `size` bytes of an option as a number, or None if it is absent or too short."""
         body = self.options.get(code, b"")
         return int.from_bytes(body[:size]) if len(body) >= size else None
 
-    def association(self, code: Option, iaid: int) -> Association | None:
-        return next((each for each in self.associations if (each.code, each.iaid) == (code, iaid)), None)
+    @property
+    def status(self) -> int:
+        """A message without a Status Code option reports success (§7.5)."""
+        return self.number(OPTION_STATUS_CODE, 2) or Status.Success
+
+    @property
+    def preference(self) -> int:
+        """A message without a Preference option has the preference 0 (§18.2.1)."""
+        return self.number(OPTION_PREFERENCE, 1) or 0
+
+    def ia(self, code: int, iaid: int) -> IdentityAssociation | None:
+        return next((ia for ia in self.ias if ia.code == code and ia.iaid == iaid), None)
 
     def information(self) -> Information:
-        resolvers, pcp_servers = (
-            tuple(filter(is_reachable, Cursor(self.options.get(code, b"")).addresses()))
-            for code in (Option.DNS_SERVERS, Option.PCP_SERVER)
+        """Returns the usable configuration parameters other than leases."""
+        resolvers = Cursor(self.options.get(OPTION_DNS_SERVERS, b"")).addresses()
+        pcp_servers = Cursor(self.options.get(OPTION_V6_PCP_SERVER, b"")).addresses()
+        return Information(
+            resolvers=tuple(filter(is_reachable, resolvers))[:MAX_RESOLVERS],
+            pcp_server=next(filter(is_reachable, pcp_servers), None),
+            pref64=self._pref64(),
         )
-        pref64 = _unicast_prefix(self.options.get(Option.PREFIX64, b""))
-        return Information(resolvers[:MAX_RESOLVERS], next(iter(pcp_servers), None), pref64)
+
+    def _pref64(self) -> IPv6Network | None:
+        try:
+            prefix = _parse_prefix64(Cursor(self.options.get(OPTION_V6_PREFIX64, b"")))
+        except Malformed:
+            return None
+        return None if prefix_fault(prefix) else prefix
 
 
-def parse(data: bytes) -> Message:
-    cursor = Cursor(data)
-    message = Message(cursor.number(1), cursor.number(3))
-    for code, body in _options(cursor):
-        message.options.setdefault(code, body)
-        if code in (Option.IA_PD, Option.IA_NA) and (found := _association(code, Cursor(body))):
-            message.associations.append(found)
-    return message
+def build(message_type: MessageType, transaction_id: int, options: Iterable[Option]) -> bytes:
+    header = bytes([message_type]) + transaction_id.to_bytes(3)
+    return header + b"".join(_build_option(code, body) for code, body in options)
 
 
-def build(kind: Kind, transaction: int, options: Iterable[tuple[Option, bytes]]) -> bytes:
-    return (kind << 24 | transaction).to_bytes(4) + b"".join(_option(*each) for each in options)
+def client_ia(code: int, iaid: int, prefixes: Iterable[IPv6Network]) -> Option:
+    """Builds an IA_PD or IA_NA as a client sends it, with T1, T2 and all lifetimes zero."""
+    body = struct.pack("!III", iaid, 0, 0)
+    for prefix in prefixes:
+        address = prefix.network_address.packed
+        if code == OPTION_IA_PD:
+            body += _build_option(OPTION_IAPREFIX, struct.pack("!IIB16s", 0, 0, prefix.prefixlen, address))
+        else:
+            body += _build_option(OPTION_IAADDR, struct.pack("!16sII", address, 0, 0))
+    return code, body
 
 
-def _options(cursor: Cursor) -> Iterator[tuple[int, bytes]]:
-    while cursor.left:
-        yield cursor.number(2), cursor.take(cursor.number(2))
-
-
-def _option(code: Option, body: bytes) -> bytes:
+def _build_option(code: int, body: bytes) -> bytes:
     return struct.pack("!HH", code, len(body)) + body
 
 
-def _association(code: int, cursor: Cursor) -> Association | None:
-    iaid, t1, t2 = (cursor.number(4) for _ in range(3))
-    status, leases = 0, []
-    for inner, body in _options(cursor):
-        if inner == Option.STATUS:
+def parse(data: bytes) -> Message:
+    """Raises Malformed if an option is cut short. IAs and leases that a client must discard are left out."""
+    cursor = Cursor(data)
+    message = Message(type=cursor.number(1), transaction_id=cursor.number(3))
+    for code, body in _options(cursor):
+        message.options.setdefault(code, body)
+        if code not in (OPTION_IA_PD, OPTION_IA_NA):
+            continue
+        ia = _parse_ia(code, Cursor(body))
+        if ia.t1 > ia.t2 > 0:  # §21.4, §21.21
+            continue
+        leases = [lease for lease in ia.leases if lease.preferred_lifetime <= lease.valid_lifetime]  # §21.6, §21.22
+        message.ias.append(ia._replace(leases=leases[:_MAX_LEASES_IN_IA]))
+    return message
+
+
+def _options(cursor: Cursor) -> Iterator[Option]:
+    while cursor.left:
+        code = cursor.number(2)
+        length = cursor.number(2)
+        yield code, cursor.take(length)
+
+
+def _parse_ia(code: int, cursor: Cursor) -> IdentityAssociation:
+    iaid, t1, t2 = struct.unpack("!III", cursor.take(12))
+    status: int = Status.Success
+    leases = []
+    for inner_code, body in _options(cursor):
+        if inner_code == OPTION_STATUS_CODE:
             status = Cursor(body).number(2)
-        elif (code, inner) == (Option.IA_PD, Option.IA_PREFIX):
-            leases.append(_prefix(Cursor(body)))
-        elif (code, inner) == (Option.IA_NA, Option.IA_ADDRESS):
-            address = Cursor(body)
-            leases.append(Leased(address.prefix(128), address.number(4), address.number(4)))
-    usable = [lease for lease in leases if lease.preferred <= lease.valid][: 2 * MAX_LEASES]
-    return None if t1 > t2 > 0 else Association(code, iaid, t1, t2, status, usable)
+        elif code == OPTION_IA_PD and inner_code == OPTION_IAPREFIX:
+            leases.append(_parse_iaprefix(Cursor(body)))
+        elif code == OPTION_IA_NA and inner_code == OPTION_IAADDR:
+            leases.append(_parse_iaaddr(Cursor(body)))
+    return IdentityAssociation(code, iaid, t1, t2, status, leases)
 
 
-def association(code: Option, iaid: int, prefixes: Iterable[IPv6Network]) -> tuple[Option, bytes]:
-    """As a client sends it, with every time zero."""
-    leases = (
-        _option(Option.IA_PREFIX, bytes(8) + bytes([prefix.prefixlen]) + prefix.network_address.packed)
-        if code == Option.IA_PD
-        else _option(Option.IA_ADDRESS, prefix.network_address.packed + bytes(8))
-        for prefix in prefixes
-    )
-    return code, iaid.to_bytes(4) + bytes(8) + b"".join(leases)
+def _parse_iaaddr(cursor: Cursor) -> IaLease:
+    return IaLease(cursor.prefix(128), preferred_lifetime=cursor.number(4), valid_lifetime=cursor.number(4))
 
 
-def _prefix(cursor: Cursor) -> Leased:
-    preferred, valid, prefix = cursor.number(4), cursor.number(4), cursor.prefix(cursor.number(1))
-    hole = dict(_options(cursor)).get(Option.PD_EXCLUDE)
-    return Leased(prefix, preferred, valid, _excluded(prefix, Cursor(hole)) if hole else None)
+def _parse_iaprefix(cursor: Cursor) -> IaLease:
+    preferred_lifetime, valid_lifetime, length = struct.unpack("!IIB", cursor.take(9))
+    prefix = cursor.prefix(length)
+    pd_exclude = dict(_options(cursor)).get(OPTION_PD_EXCLUDE)
+    excluded = _parse_pd_exclude(prefix, Cursor(pd_exclude)) if pd_exclude else None
+    return IaLease(prefix, preferred_lifetime, valid_lifetime, excluded)
 
 
-def _excluded(prefix: IPv6Network, cursor: Cursor) -> IPv6Network | None:
-    """The option holds only the bits past the delegation's length (RFC 6603 §4.2)."""
-    length, subnet = cursor.number(1), int.from_bytes(cursor.rest()[:16].ljust(16, b"\0"))
-    if not prefix.prefixlen < length <= 128:
+def _parse_pd_exclude(delegated: IPv6Network, cursor: Cursor) -> IPv6Network | None:
+    """The option holds only the subnet ID, which is the bits that follow the delegated prefix (RFC 6603 §4.2)."""
+    length = cursor.number(1)
+    if not delegated.prefixlen < length <= 128:
         return None
-    return IPv6Network((int(prefix.network_address) | subnet >> prefix.prefixlen, length), strict=False)
+    left_aligned_subnet_id = int.from_bytes(cursor.rest()[:ADDRESS_SIZE].ljust(ADDRESS_SIZE, b"\0"))
+    address = int(delegated.network_address) | (left_aligned_subnet_id >> delegated.prefixlen)
+    return IPv6Network((address, length), strict=False)
 
 
-def _unicast_prefix(body: bytes) -> IPv6Network | None:
-    """It follows two multicast prefixes (RFC 8115 §3)."""
-    cursor = Cursor(body)
-    with suppress(Malformed):
-        for _ in range(3):
-            length = cursor.number(1)
-            prefix = cursor.prefix(length, (length + 7) // 8)
-        return None if prefix_fault(prefix) else prefix
-    return None
+def _parse_prefix64(cursor: Cursor) -> IPv6Network:
+    """Returns uPrefix64, the unicast prefix. Two multicast prefixes come before it (RFC 8115 §3)."""
+
+    def next_prefix() -> IPv6Network:
+        length = cursor.number(1)
+        return cursor.prefix(length, size=(length + 7) // 8)
+
+    next_prefix()  # ASM_mPrefix64
+    next_prefix()  # SSM_mPrefix64
+    return next_prefix()

@@ -1,234 +1,314 @@
-"""The DHCPv6 client (RFC 9915 §18.2).
+"""The DHCPv6 client (RFC 9915 §18.2, to which all section numbers refer).
 
-| In           | When                       | Next                              |
-|--------------|----------------------------|-----------------------------------|
-| SOLICIT      | the best Advertise is in   | REQUEST                           |
-| any          | a Reply grants a prefix    | bound                             |
-| any          | a Reply grants none        | bound, then SOLICIT with back-off |
-| RENEW/REBIND | NoBinding                  | REQUEST                           |
-| REQUEST      | no answer                  | SOLICIT                           |
-| bound        | T1, or a Reconfigure       | RENEW                             |
-| RENEW        | T2                         | REBIND                            |
-| REBIND       | all leases have run out    | SOLICIT                           |
-| any          | the link is back           | VERIFY, or SOLICIT with no lease  |
-| VERIFY       | no answer in 10 s          | bound                             |
+At most one exchange about leases runs at a time. The client is "bound" while none does.
 
-INFORM runs beside these, while routers mention DHCPv6 and no Reply has named a resolver.
+| In                | When                           | Next                                       |
+|-------------------|--------------------------------|--------------------------------------------|
+| SOLICIT           | an Advertise has been selected | REQUEST                                    |
+| any               | a Reply delegates a prefix     | bound                                      |
+| any               | a Reply delegates none         | bound, then SOLICIT with back-off          |
+| RENEW, REBIND     | a Reply says NoBinding         | REQUEST                                    |
+| REQUEST           | no Reply after REQ_MAX_RC      | SOLICIT                                    |
+| bound             | T1, or a Reconfigure           | RENEW                                      |
+| RENEW             | T2                             | REBIND                                     |
+| REBIND            | all leases have expired        | SOLICIT                                    |
+| any               | the link comes up              | CONFIRMING_REBIND, or SOLICIT if no prefix |
+| CONFIRMING_REBIND | no Reply within CNF_MAX_RD     | bound                                      |
+
+An INFORMATION_REQUEST runs beside these if routers set the M or O flag and no Reply has named a resolver.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from ipaddress import IPv6Address, IPv6Network
+from dataclasses import replace
+from ipaddress import IPv6Address
 
 from clat.model.learned import FOREVER, Information, Lease, alive, until
 from clat.services.machine import Send, jittered, rng
-from clat.services.wan.dhcpv6_exchange import Exchange, Step
-from clat.services.wan.dhcpv6_lease import granted, reconfigured, updated
+from clat.services.wan.dhcpv6_exchange import CNF_MAX_RD, SOL_MAX_RT, Exchange, ExchangeType
+from clat.services.wan.dhcpv6_lease import apply_reply, authenticate_reconfigure, usable_leases
+from clat.services.wan.dhcpv6_options import Identity, client_options
 from clat.wire import dhcpv6 as wire
-from clat.wire.dhcpv6 import Kind, Message, Option, Status
+from clat.wire.dhcpv6 import Message, MessageType, Status
 from clat.xlat.own_errors import RateLimit
 
-SERVERS, CLIENT_PORT, SERVER_PORT = IPv6Address("ff02::1:2"), 546, 547
-_FIRST_DELAY = 0.1  # §18.2.1 allows a second, against a stampede; starting Python scatters us as much
-_VERIFY_FOR, _MAX_SERVER_ID = 10, 130
-_CAPS = {Step.SOLICIT: Option.SOL_MAX_RT, Step.INFORM: Option.INF_MAX_RT}
+__all__ = ["CLIENT_PORT", "Client", "Identity"]
 
+ALL_DHCP_RELAY_AGENTS_AND_SERVERS = IPv6Address("ff02::1:2")
+CLIENT_PORT = 546
+SERVER_PORT = 547
 
-@dataclass(frozen=True)
-class Identity:
-    duid: bytes
-    iaid: int = 1
-    length_hint: int | None = None
-    wants_pref64: bool = False
+# Times are in seconds. The RFC's SOL_MAX_DELAY is 1, so that clients that boot together do not send together.
+# Python's start-up time already spreads us by as much.
+SOL_MAX_DELAY = 0.1
+IRT_DEFAULT = 86400
+IRT_MINIMUM = 600
+
+_MAX_DUID_SIZE = 130  # §11.1
+_MAX_PREFERENCE = 255  # §18.2.1
+_VALID_MAX_RT = range(60, 86400 + 1)  # §21.24, §21.25
+_MAX_RT_OPTIONS = {
+    ExchangeType.SOLICIT: wire.OPTION_SOL_MAX_RT,
+    ExchangeType.INFORMATION_REQUEST: wire.OPTION_INF_MAX_RT,
+}
+
+# The RFC leaves these values to the client.
+_RATE_LIMITED_DELAY = 1
+_SOLICIT_SOON = 3  # A Solicit that is due this soon needs no restart.
+_NO_PREFIX_DELAY = 0.5  # This doubles with each Reply that delegates no prefix.
+_MAX_DOUBLINGS = 20
 
 
 class Client:
     def __init__(self, identity: Identity, lease: Lease, information: Information) -> None:
-        self.identity, self.lease, self.information = identity, lease, information
-        self._hints = [grant.prefix for grant in lease.delegations]  # even when run out, it is worth asking for
+        self.identity = identity
+        self.lease = lease
+        self.information = information
+        # A Solicit asks for these even after they have expired, so that the LANs may keep their addresses.
+        self._previous_prefixes = [delegation.prefix for delegation in lease.delegations]
         self._exchange: Exchange | None = None
-        self._inquiry: Exchange | None = None
-        self._inquire_at = self._solicit_at = FOREVER
-        self._offer: Message | None = None
-        self._caps: dict[Step, int] = {}
-        self._refusals = 0
-        self._limit = RateLimit(1, burst=20)  # §14.1
+        self._solicit_at = FOREVER
+        self._best_advertise: Message | None = None
+        self._replies_without_prefix = 0
+        self._information_exchange: Exchange | None = None
+        self._information_request_at = FOREVER
+        self._server_max_rt: dict[ExchangeType, int] = {}
+        self._rate_limit = RateLimit(per_second=1, burst=20)  # §14.1
 
     @property
-    def step(self) -> Step | None:
-        return self._exchange.step if self._exchange else None
+    def step(self) -> ExchangeType | None:
+        """The exchange about leases that is in progress, if any."""
+        return self._exchange.type if self._exchange else None
 
     @property
     def deadline(self) -> float:
-        main = self._exchange.deadline if self._exchange else min(self.lease.renew_at, self._solicit_at)
-        return min(main, self._inquiry.deadline if self._inquiry else self._inquire_at)
+        for_leases = self._exchange.deadline if self._exchange else min(self.lease.renew_at, self._solicit_at)
+        if self._information_exchange:
+            return min(for_leases, self._information_exchange.deadline)
+        return min(for_leases, self._information_request_at)
 
     def attach(self, now: float) -> None:
-        """The link is up, and may be another one."""
-        start, self._refusals = now + rng.uniform(0, _FIRST_DELAY), 0
-        self._inquiry, self._inquire_at = None, FOREVER
+        """The link has come up. It may lead to another network, so a lease must be confirmed (§18.2.12)."""
+        start = now + rng.uniform(0, SOL_MAX_DELAY)
+        self._replies_without_prefix = 0
+        self._cancel_information_request()
         if alive(self.lease.delegations, now):
-            self._exchange = Exchange(Step.VERIFY, start, start + _VERIFY_FOR)
+            self._exchange = Exchange(ExchangeType.CONFIRMING_REBIND, start, end=start + CNF_MAX_RD)
         else:
             self._solicit(start)
 
     def routers_changed(self, now: float) -> None:
-        """A new prefix on the link suggests that the delegation has changed too (§18.2.12)."""
-        if not self._exchange and self.lease.delegations:
-            self._exchange = Exchange(Step.RENEW, now, self.lease.rebind_at)
-        elif not self._exchange or (self.step is Step.SOLICIT and self._exchange.due > now + 3):
+        """A new router or prefix on the link suggests that the delegation has changed too (§18.2.12)."""
+        if self._exchange:
+            is_backing_off = self.step is ExchangeType.SOLICIT and self._exchange.transmit_at > now + _SOLICIT_SOON
+            if is_backing_off:
+                self._solicit(now)
+        elif self.lease.delegations:
+            self._exchange = Exchange(ExchangeType.RENEW, now, end=self.lease.rebind_at)
+        else:
             self._solicit(now)
 
     def want_information(self, now: float) -> None:
-        if not (self._inquiry or self.information.resolvers) and self._inquire_at == FOREVER:
-            self._inquire_at = now
+        """A router has set the M or O flag, so a server may know resolvers even if it assigns nothing (§18.2.6)."""
+        is_pending = self._information_exchange is not None or self._information_request_at != FOREVER
+        if not is_pending and not self.information.resolvers:
+            self._information_request_at = now
 
     def release(self, now: float) -> None:
-        self._inquiry, self._inquire_at, self._solicit_at = None, FOREVER, FOREVER
-        self._exchange = Exchange(Step.RELEASE, now) if self._expiry > now else None
+        """Gives the leases back (§18.2.7). `step` is None once that is over."""
+        self._cancel_information_request()
+        self._solicit_at = FOREVER
+        self._exchange = Exchange(ExchangeType.RELEASE, now) if self._expires_at > now else None
 
     @property
-    def _expiry(self) -> float:
-        return max((grant.valid_until for grant in self.lease.delegations or self.lease.addresses), default=0)
+    def _expires_at(self) -> float:
+        """When the last prefix expires. Addresses count only if no prefix is held."""
+        leases = self.lease.delegations or self.lease.addresses
+        return max((lease.valid_until for lease in leases), default=0)
 
     def _solicit(self, start: float) -> None:
-        self._exchange, self._offer, self._solicit_at = Exchange(Step.SOLICIT, start), None, FOREVER
+        self._exchange = Exchange(ExchangeType.SOLICIT, start)
+        self._best_advertise = None
+        self._solicit_at = FOREVER
+
+    def _cancel_information_request(self) -> None:
+        self._information_exchange = None
+        self._information_request_at = FOREVER
+
+    # Timers
 
     def poll(self, now: float) -> list[Send]:
         lease = self.lease
         self.lease = replace(lease, delegations=alive(lease.delegations, now), addresses=alive(lease.addresses, now))
-        self._advance(now)
-        if now >= self._inquire_at:
-            self._inquiry, self._inquire_at = Exchange(Step.INFORM, now), FOREVER
+        if self._exchange:
+            self._end_exchange_if_due(self._exchange, now)
+        if not self._exchange:
+            self._start_exchange_if_due(now)
+        if now >= self._information_request_at:
+            self._information_exchange = Exchange(ExchangeType.INFORMATION_REQUEST, now)
+            self._information_request_at = FOREVER
+
         sends = []
-        for exchange in filter(None, (self._exchange, self._inquiry)):
-            if now >= exchange.due and not self._limit.allows(now):
-                exchange.due = now + 1
-            elif now >= exchange.due:
-                options = self._options(exchange.step, exchange.send(now, self._caps.get(exchange.step)))
-                sends.append(
-                    Send(wire.build(exchange.step.value.kind, exchange.transaction, options), SERVERS, SERVER_PORT)
-                )
+        for exchange in self._exchange, self._information_exchange:
+            if not exchange or now < exchange.transmit_at:
+                continue
+            if self._rate_limit.allows(now):
+                sends.append(self._transmit(exchange, now))
+            else:
+                exchange.transmit_at = now + _RATE_LIMITED_DELAY
         return sends
 
-    def _advance(self, now: float) -> None:
-        exchange = self._exchange
-        if exchange and exchange.has_failed(now):
+    def _end_exchange_if_due(self, exchange: Exchange, now: float) -> None:
+        if exchange.has_failed(now):
             self._exchange = None
-            if exchange.step is Step.RELEASE:
+            if exchange.type is ExchangeType.RELEASE:
                 self.lease = Lease()
-            elif exchange.step is Step.REQUEST or self._expiry <= now:
+            elif exchange.type is ExchangeType.REQUEST or self._expires_at <= now:
                 self._solicit(now)
-        elif exchange and self.step is Step.SOLICIT and self._offer and (now >= exchange.due or exchange.sends > 1):
-            self._exchange = Exchange(Step.REQUEST, now)
-        if self._exchange:
-            return
-        if now >= self._solicit_at or (now >= self.lease.renew_at and self._expiry <= now):
+        elif exchange.type is ExchangeType.SOLICIT and self._best_advertise:
+            # Advertise messages are collected until the first RT has elapsed (§18.2.1).
+            first_rt_has_elapsed = now >= exchange.transmit_at or exchange.transmissions > 1
+            if first_rt_has_elapsed:
+                self._exchange = Exchange(ExchangeType.REQUEST, now)
+
+    def _start_exchange_if_due(self, now: float) -> None:
+        is_too_late_to_renew = now >= self.lease.renew_at and self._expires_at <= now
+        if now >= self._solicit_at or is_too_late_to_renew:
             self._solicit(now)
         elif now >= self.lease.rebind_at:
-            self._exchange = Exchange(Step.REBIND, now, self._expiry)
+            self._exchange = Exchange(ExchangeType.REBIND, now, end=self._expires_at)
         elif now >= self.lease.renew_at:
-            self._exchange = Exchange(Step.RENEW, now, min(self.lease.rebind_at, self._expiry))
+            self._exchange = Exchange(ExchangeType.RENEW, now, end=min(self.lease.rebind_at, self._expires_at))
 
-    def _options(self, step: Step, elapsed: int) -> Iterator[tuple[Option, bytes]]:
-        offer = self._offer if step is Step.REQUEST else None
-        yield Option.CLIENT_ID, self.identity.duid
-        if step in (Step.REQUEST, Step.RENEW, Step.RELEASE):
-            yield Option.SERVER_ID, offer.options[Option.SERVER_ID] if offer else self.lease.server
-        yield Option.ELAPSED_TIME, elapsed.to_bytes(2)
-        if step is not Step.RELEASE:
-            wanted = [Option.DNS_SERVERS, Option.PCP_SERVER, *[Option.PREFIX64] * self.identity.wants_pref64]
-            wanted += (
-                (Option.REFRESH_TIME, Option.INF_MAX_RT)
-                if step is Step.INFORM
-                else (Option.PD_EXCLUDE, Option.SOL_MAX_RT)
-            )
-            yield Option.OPTION_ORO, b"".join(code.to_bytes(2) for code in wanted)
-        if step is Step.SOLICIT:
-            yield Option.RAPID_COMMIT, b""
-        if step in (Step.SOLICIT, Step.REQUEST):
-            yield Option.RECONFIGURE_ACCEPT, b""
-        if step is not Step.INFORM:
-            yield from self._associations(step, offer)
+    def _transmit(self, exchange: Exchange, now: float) -> Send:
+        exchange.record_transmission(now, self._server_max_rt.get(exchange.type))
+        message_type = exchange.type.value.message_type
+        elapsed_time = exchange.elapsed_time(now)
+        options = client_options(
+            message_type, self.identity, elapsed_time, self.lease, self._best_advertise, self._previous_prefixes
+        )
+        data = wire.build(message_type, exchange.transaction_id, options)
+        return Send(data, ALL_DHCP_RELAY_AGENTS_AND_SERVERS, SERVER_PORT)
 
-    def _associations(self, step: Step, offer: Message | None) -> Iterator[tuple[Option, bytes]]:
-        iaid, length = self.identity.iaid, self.identity.length_hint
-        for code, held in (Option.IA_NA, self.lease.addresses), (Option.IA_PD, self.lease.delegations):
-            prefixes = [each.prefix for each in (granted(offer.association(code, iaid)) if offer else held)]
-            if code == Option.IA_PD and step is Step.SOLICIT:
-                prefixes = (prefixes or self._hints) + ([IPv6Network((0, length))] if length else [])
-            if prefixes or step is not Step.RELEASE:
-                yield wire.association(code, iaid, prefixes)
+    # Messages from servers
 
     def receive(self, data: bytes, sender: IPv6Address, now: float) -> None:
         message = wire.parse(data)
-        server = message.options.get(Option.SERVER_ID, b"")
-        if message.options.get(Option.CLIENT_ID) != self.identity.duid or not 0 < len(server) <= _MAX_SERVER_ID:
+        is_for_us = message.options.get(wire.OPTION_CLIENTID) == self.identity.duid
+        names_its_server = 0 < len(message.options.get(wire.OPTION_SERVERID, b"")) <= _MAX_DUID_SIZE
+        if not (is_for_us and names_its_server):  # §16
             return
-        if message.kind == Kind.RECONFIGURE:
+        if message.type == MessageType.RECONFIGURE:
             self._on_reconfigure(message, data, now)
             return
-        exchange = next(
-            (e for e in (self._exchange, self._inquiry) if e and e.transaction == message.transaction), None
-        )
-        if not exchange or message.kind not in (Kind.ADVERTISE, Kind.REPLY):
+        exchange = self._find_exchange(message.transaction_id)
+        if not exchange or message.type not in (MessageType.ADVERTISE, MessageType.REPLY):
             return
-        for step, code in _CAPS.items():
-            if 60 <= (cap := message.number(code, 4) or 0) <= 86400:
-                self._caps[step] = cap
-        if message.kind == Kind.ADVERTISE:
+        self._record_max_rt(message)
+        if message.type == MessageType.ADVERTISE:
             self._on_advertise(message, exchange, now)
-        elif message.number(Option.STATUS, 2) == Status.UNSPECIFIED_FAILURE:
-            return
-        elif exchange.step is Step.INFORM:
-            self.information, self._inquiry = message.information(), None
-            self._inquire_at = until(now, max(600, message.number(Option.REFRESH_TIME, 4) or 86400))
-        elif exchange.step is Step.RELEASE:
-            self.lease, self._exchange = Lease(), None
-        elif exchange.step is not Step.SOLICIT or (Option.RAPID_COMMIT in message.options and self._worth(message)):
-            self._on_reply(message, exchange.step, now)
-
-    def _worth(self, offer: Message) -> int:
-        """A prefix outweighs any preference; 0 for an offer of nothing."""
-        prefixes, addresses = (
-            granted(offer.association(code, self.identity.iaid)) for code in (Option.IA_PD, Option.IA_NA)
-        )
-        preference = offer.number(Option.PREFERENCE, 1) or 0
-        return 512 + preference if prefixes else 256 + preference if addresses else 0
-
-    def _on_advertise(self, offer: Message, exchange: Exchange, now: float) -> None:
-        if exchange.step is Step.SOLICIT and self._worth(offer) > (self._worth(self._offer) if self._offer else 0):
-            self._offer = offer
-            if offer.number(Option.PREFERENCE, 1) == 255 or exchange.sends > 1:
-                self._exchange = Exchange(Step.REQUEST, now)
-
-    def _on_reply(self, reply: Message, step: Step, now: float) -> None:
-        iaid, is_new_binding = self.identity.iaid, step in (Step.SOLICIT, Step.REQUEST)
-        prefixes, addresses = reply.association(Option.IA_PD, iaid), reply.association(Option.IA_NA, iaid)
-        ours = [
-            each
-            for each, held in ((prefixes, self.lease.delegations), (addresses, self.lease.addresses))
-            if each and held
-        ]
-        statuses = {reply.number(Option.STATUS, 2), *(each.status for each in ours)}
-        if not is_new_binding and not (prefixes if self.lease.delegations else addresses) and not any(statuses):
-            return  # as if there had been no answer
-        self.lease, self._offer, self._solicit_at = updated(self.lease, reply, iaid, now, is_new_binding), None, FOREVER
-        if self._worth(reply):
-            self.information = reply.information()
-        self._exchange = Exchange(Step.REQUEST, now) if Status.NO_BINDING in statuses and not is_new_binding else None
-        if granted(prefixes):
-            self._refusals, self._hints = 0, [grant.prefix for grant in self.lease.delegations]
         else:
-            self._solicit_at = now + jittered(min(0.5 * 2**self._refusals, self._caps.get(Step.SOLICIT, 3600)))
-            self._refusals = min(self._refusals + 1, 20)
+            self._on_reply(message, exchange, now)
+
+    def _find_exchange(self, transaction_id: int) -> Exchange | None:
+        for exchange in self._exchange, self._information_exchange:
+            if exchange and exchange.transaction_id == transaction_id:
+                return exchange
+        return None
+
+    def _record_max_rt(self, message: Message) -> None:
+        """SOL_MAX_RT and INF_MAX_RT apply even if the message reports a failure (§18.2.9, §18.2.10)."""
+        for exchange_type, code in _MAX_RT_OPTIONS.items():
+            max_rt = message.number(code, 4)
+            if max_rt is not None and max_rt in _VALID_MAX_RT:
+                self._server_max_rt[exchange_type] = max_rt
+
+    def _assigns(self, message: Message, ia_code: int) -> bool:
+        return bool(usable_leases(message.ia(ia_code, self.identity.iaid)))
+
+    def _assigns_anything(self, message: Message) -> bool:
+        return self._assigns(message, wire.OPTION_IA_PD) or self._assigns(message, wire.OPTION_IA_NA)
+
+    def _rank(self, advertise: Message) -> tuple[bool, int]:
+        """A server that offers a prefix is better than one that does not, whatever their preferences (§18.2.9)."""
+        return self._assigns(advertise, wire.OPTION_IA_PD), advertise.preference
+
+    def _on_advertise(self, advertise: Message, exchange: Exchange, now: float) -> None:
+        if exchange.type is not ExchangeType.SOLICIT or not self._assigns_anything(advertise):
+            return
+        if self._best_advertise and self._rank(advertise) <= self._rank(self._best_advertise):
+            return
+        self._best_advertise = advertise
+        # There is no waiting for a better one after the highest preference, or after the first RT (§18.2.1).
+        if advertise.preference == _MAX_PREFERENCE or exchange.transmissions > 1:
+            self._exchange = Exchange(ExchangeType.REQUEST, now)
+
+    def _on_reply(self, reply: Message, exchange: Exchange, now: float) -> None:
+        if reply.status == Status.UnspecFail:
+            return  # Retransmission goes on, which limits the rate as §18.2.10 requires.
+        if exchange.type is ExchangeType.INFORMATION_REQUEST:
+            self._on_information_reply(reply, now)
+        elif exchange.type is ExchangeType.RELEASE:
+            self.lease = Lease()
+            self._exchange = None
+        elif exchange.type is ExchangeType.SOLICIT:
+            if wire.OPTION_RAPID_COMMIT in reply.options and self._assigns_anything(reply):
+                self._accept_reply(reply, now, is_new_binding=True)
+        elif exchange.type is ExchangeType.REQUEST:
+            self._accept_reply(reply, now, is_new_binding=True)
+        else:
+            self._on_renew_or_rebind_reply(reply, now)
+
+    def _on_information_reply(self, reply: Message, now: float) -> None:
+        self.information = reply.information()
+        self._information_exchange = None
+        refresh_time = reply.number(wire.OPTION_INFORMATION_REFRESH_TIME, 4) or IRT_DEFAULT
+        self._information_request_at = until(now, max(IRT_MINIMUM, refresh_time))  # §21.23
+
+    def _on_renew_or_rebind_reply(self, reply: Message, now: float) -> None:
+        ia_pd = reply.ia(wire.OPTION_IA_PD, self.identity.iaid)
+        ia_na = reply.ia(wire.OPTION_IA_NA, self.identity.iaid)
+        # The status of an IA in which we hold no lease says nothing about our binding.
+        statuses = {reply.status}
+        if ia_pd and self.lease.delegations:
+            statuses.add(ia_pd.status)
+        if ia_na and self.lease.addresses:
+            statuses.add(ia_na.status)
+
+        expected_ia = ia_pd if self.lease.delegations else ia_na
+        if not expected_ia and statuses == {Status.Success}:
+            return  # A Reply without our IA counts as no Reply, so retransmission goes on (§18.2.10.1).
+        self._accept_reply(reply, now, is_new_binding=False)
+        if Status.NoBinding in statuses:
+            self._exchange = Exchange(ExchangeType.REQUEST, now)
+
+    def _accept_reply(self, reply: Message, now: float, is_new_binding: bool) -> None:
+        """Ends the exchange and records the leases. Without a prefix, it schedules another Solicit."""
+        self.lease = apply_reply(self.lease, reply, self.identity.iaid, now, is_new_binding)
+        self._exchange = None
+        self._best_advertise = None
+        if self._assigns_anything(reply):
+            self.information = reply.information()
+        if self._assigns(reply, wire.OPTION_IA_PD):
+            self._solicit_at = FOREVER
+            self._replies_without_prefix = 0
+            self._previous_prefixes = [delegation.prefix for delegation in self.lease.delegations]
+        else:
+            max_delay = self._server_max_rt.get(ExchangeType.SOLICIT, SOL_MAX_RT)
+            delay = min(_NO_PREFIX_DELAY * 2**self._replies_without_prefix, max_delay)
+            self._solicit_at = now + jittered(delay)
+            self._replies_without_prefix = min(self._replies_without_prefix + 1, _MAX_DOUBLINGS)
 
     def _on_reconfigure(self, message: Message, data: bytes, now: float) -> None:
-        if self.step in (None, Step.RENEW) and (lease := reconfigured(self.lease, message, data)):
-            self.lease, asked = lease, message.number(Option.RECONFIGURE_MESSAGE, 1)
-            if asked == Kind.INFORMATION:
-                self._inquire_at = now
-            elif asked == Kind.REBIND:
-                self._exchange = Exchange(Step.REBIND, now, self._expiry)
-            elif asked == Kind.RENEW:
-                self._exchange = Exchange(Step.RENEW, now, lease.rebind_at)
+        """Starts the exchange that the server asks for (§18.2.11)."""
+        if self.step not in (None, ExchangeType.RENEW):
+            return
+        lease = authenticate_reconfigure(self.lease, message, data)
+        if not lease:
+            return
+        self.lease = lease
+        requested_type = message.number(wire.OPTION_RECONF_MSG, 1)
+        if requested_type == MessageType.INFORMATION_REQUEST:
+            self._information_request_at = now
+        elif requested_type == MessageType.REBIND:
+            self._exchange = Exchange(ExchangeType.REBIND, now, end=self._expires_at)
+        elif requested_type == MessageType.RENEW:
+            self._exchange = Exchange(ExchangeType.RENEW, now, end=lease.rebind_at)

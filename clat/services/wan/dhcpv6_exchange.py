@@ -1,54 +1,92 @@
-"""One DHCPv6 message and its retransmissions (RFC 9915 §15)."""
+"""When a DHCPv6 client retransmits a message, and when it gives up. Section numbers are those of RFC 9915."""
 
 from enum import Enum
 from typing import NamedTuple
 
 from clat.model.learned import FOREVER
 from clat.services.machine import jittered, rng
-from clat.wire.dhcpv6 import Kind
+from clat.wire.dhcpv6 import MessageType
+
+# Transmission and retransmission parameters (§7.6). Times are in seconds.
+SOL_TIMEOUT = 1
+SOL_MAX_RT = 3600
+REQ_TIMEOUT = 1
+REQ_MAX_RT = 30
+REQ_MAX_RC = 10
+CNF_TIMEOUT = 1
+CNF_MAX_RT = 4
+CNF_MAX_RD = 10
+REN_TIMEOUT = 10
+REN_MAX_RT = 600
+REB_TIMEOUT = 10
+REB_MAX_RT = 600
+INF_TIMEOUT = 1
+INF_MAX_RT = 3600
+REL_TIMEOUT = 1
+REL_MAX_RC = 2  # The RFC's default is 4, but the agent waits for this exchange when it stops.
+
+_MAX_ELAPSED_TIME = 0xFFFF  # The unit is a hundredth of a second (§21.9).
 
 
-class _Timing(NamedTuple):
-    kind: Kind
-    first: float
-    cap: float
-    sends: float = FOREVER
+class _Parameters(NamedTuple):
+    """The message to send, and the variables of §15 that govern its retransmission."""
+
+    message_type: MessageType
+    irt: float  # Initial retransmission time.
+    mrt: float = FOREVER  # Maximum retransmission time.
+    mrc: float = FOREVER  # Maximum retransmission count, which includes the first transmission.
 
 
-class Step(Enum):
-    """RFC 9915 §7.6"""
-
-    SOLICIT = _Timing(Kind.SOLICIT, 1, 3600)
-    REQUEST = _Timing(Kind.REQUEST, 1, 30, sends=10)
-    RENEW = _Timing(Kind.RENEW, 10, 600)
-    REBIND = _Timing(Kind.REBIND, 10, 600)
-    VERIFY = _Timing(Kind.REBIND, 1, 4)  # after a restart or a loss of the link (§18.2.12)
-    RELEASE = _Timing(Kind.RELEASE, 1, FOREVER, sends=2)
-    INFORM = _Timing(Kind.INFORMATION, 1, 3600)
+class ExchangeType(Enum):
+    SOLICIT = _Parameters(MessageType.SOLICIT, SOL_TIMEOUT, SOL_MAX_RT)
+    REQUEST = _Parameters(MessageType.REQUEST, REQ_TIMEOUT, REQ_MAX_RT, REQ_MAX_RC)
+    RENEW = _Parameters(MessageType.RENEW, REN_TIMEOUT, REN_MAX_RT)
+    REBIND = _Parameters(MessageType.REBIND, REB_TIMEOUT, REB_MAX_RT)
+    # A client with delegated prefixes confirms them by a Rebind with the timing of a Confirm (§18.2.12).
+    CONFIRMING_REBIND = _Parameters(MessageType.REBIND, CNF_TIMEOUT, CNF_MAX_RT)
+    RELEASE = _Parameters(MessageType.RELEASE, REL_TIMEOUT, mrc=REL_MAX_RC)
+    INFORMATION_REQUEST = _Parameters(MessageType.INFORMATION_REQUEST, INF_TIMEOUT, INF_MAX_RT)
 
 
 class Exchange:
-    def __init__(self, step: Step, start: float, end: float = FOREVER) -> None:
-        self.step, self.transaction = step, rng.getrandbits(24)
-        self.due, self.sends = start, 0
-        self._start, self._end, self._timeout = start, end, 0.0
+    """One message and its retransmissions, which share a transaction ID (§15).
+
+    The first transmission is due at `start`. The exchange fails at `end`, which stands for the RFC's MRD.
+    """
+
+    def __init__(self, exchange_type: ExchangeType, start: float, end: float = FOREVER) -> None:
+        self.type = exchange_type
+        self.transaction_id = rng.getrandbits(24)
+        self.transmit_at = start
+        self.transmissions = 0
+        self._start = start
+        self._end = end
+        self._rt = 0.0  # The retransmission timeout.
 
     @property
     def deadline(self) -> float:
-        return min(self.due, self._end)
+        return min(self.transmit_at, self._end)
 
     def has_failed(self, now: float) -> bool:
-        return now >= self._end or (now >= self.due and self.sends >= self.step.value.sends)
+        last_try_timed_out = now >= self.transmit_at and self.transmissions >= self.type.value.mrc
+        return now >= self._end or last_try_timed_out
 
-    def send(self, now: float, cap: float | None) -> int:
-        """Schedules the next one, and returns this one's Elapsed Time."""
-        timing = self.step.value
-        if self.sends:
-            self._timeout += jittered(self._timeout)
-        else:  # the first wait for Advertises must not fall short
+    def record_transmission(self, now: float, server_mrt: float | None) -> None:
+        """Schedules the next transmission. `server_mrt` is a server's override of SOL_MAX_RT or INF_MAX_RT."""
+        parameters = self.type.value
+        if self.transmissions:
+            self._rt += jittered(self._rt)  # RT = 2*RTprev + RAND*RTprev
+        else:
             self._start = now
-            self._timeout = timing.first * rng.uniform(1.01 if self.step is Step.SOLICIT else 0.9, 1.1)
-        if self._timeout > (cap := cap or timing.cap):
-            self._timeout = jittered(cap)
-        self.due, self.sends = now + self._timeout, self.sends + 1
-        return min(0xFFFF, int((now - self._start) * 100))
+            # The first RT of a Solicit must be strictly greater than IRT (§18.2.1).
+            lowest_factor = 1.01 if self.type is ExchangeType.SOLICIT else 0.9
+            self._rt = parameters.irt * rng.uniform(lowest_factor, 1.1)  # RT = IRT + RAND*IRT
+        mrt = server_mrt or parameters.mrt
+        if self._rt > mrt:
+            self._rt = jittered(mrt)  # RT = MRT + RAND*MRT
+        self.transmit_at = now + self._rt
+        self.transmissions += 1
+
+    def elapsed_time(self, now: float) -> int:
+        """Returns the value of the Elapsed Time option, which counts from the first transmission (§21.9)."""
+        return min(_MAX_ELAPSED_TIME, int((now - self._start) * 100))

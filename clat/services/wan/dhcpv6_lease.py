@@ -1,75 +1,122 @@
-"""What a server's message does to a lease (RFC 9915 §18.2.10.1, §20.4)."""
+"""How a Reply or a Reconfigure changes the client's lease. Section numbers are those of RFC 9915."""
 
 import hmac
+import struct
 from dataclasses import replace
+from typing import NamedTuple
 
 from clat.model.learned import FOREVER, Lease, TimedPrefix, is_routable, until
-from clat.wire.dhcpv6 import MAX_LEASES, Association, Leased, Message, Option
+from clat.wire import dhcpv6 as wire
+from clat.wire.dhcpv6 import IaLease, IdentityAssociation, Message, Status
 
-_SHORTEST_WAIT = 2  # a server that says 0 must not be asked again at once (§14.2)
-_RECONFIGURE_KEY, _KEY, _DIGEST = b"\x03\x01\x00", 1, 2  # protocol, algorithm and replay method; then two types
+# When the server leaves T1 and T2 to us, we take these fractions of the preferred lifetime (§21.21).
+_T1_FRACTION = 0.5
+_T2_FRACTION = 0.8
+_MIN_TIMER = 2  # A client must not renew at once, however short the lifetimes are (§14.2).
+
+# The Reconfiguration Key Authentication Protocol (§20.4).
+_RKAP_OPTION = struct.Struct("!BBBQB16s")  # protocol, algorithm, RDM, replay detection, type, value
+_PROTOCOL_RKAP = 3
+_ALGORITHM_HMAC_MD5 = 1
+_RDM_MONOTONIC_COUNTER = 0
+_TYPE_RECONFIGURE_KEY = 1
+_TYPE_HMAC_MD5_DIGEST = 2
 
 
-def granted(association: Association | None) -> list[Leased]:
-    leases = association.leases if association and not association.status else []
-    return [lease for lease in leases if lease.valid and is_routable(lease.prefix)]
+class _Authentication(NamedTuple):
+    replay_counter: int
+    value: bytes  # The key in a Reply, or the digest in a Reconfigure.
 
 
-def updated(lease: Lease, reply: Message, iaid: int, now: float, is_new_binding: bool) -> Lease:
-    prefixes, addresses = reply.association(Option.IA_PD, iaid), reply.association(Option.IA_NA, iaid)
-    renew, rebind = _timers([each for each in (prefixes, addresses) if each and granted(each)])
+def usable_leases(ia: IdentityAssociation | None) -> list[IaLease]:
+    """Returns what the IA assigns. A valid lifetime of zero withdraws a lease instead."""
+    if not ia or ia.status != Status.Success:
+        return []
+    return [lease for lease in ia.leases if lease.valid_lifetime and is_routable(lease.prefix)]
+
+
+def apply_reply(lease: Lease, reply: Message, iaid: int, now: float, is_new_binding: bool) -> Lease:
+    """Returns the lease after a Reply (§18.2.10.1). A new binding is the result of a Solicit or a Request."""
+    ia_pd = reply.ia(wire.OPTION_IA_PD, iaid)
+    ia_na = reply.ia(wire.OPTION_IA_NA, iaid)
+    t1, t2 = _timers([ia for ia in (ia_pd, ia_na) if ia and usable_leases(ia)])
     lease = replace(
         lease,
-        server=reply.options[Option.SERVER_ID],
-        delegations=_merged(lease.delegations, prefixes, now, is_new_binding),
-        addresses=_merged(lease.addresses, addresses, now, is_new_binding),
-        renew_at=min(FOREVER, now + renew),
-        rebind_at=min(FOREVER, now + rebind),
+        server=reply.options[wire.OPTION_SERVERID],
+        delegations=_apply_ia(lease.delegations, ia_pd, now, is_new_binding),
+        addresses=_apply_ia(lease.addresses, ia_na, now, is_new_binding),
+        renew_at=min(FOREVER, now + t1),
+        rebind_at=min(FOREVER, now + t2),
     )
-    if found := _authentication(reply, _KEY):
-        return replace(lease, replay_counter=found[0], reconfigure_key=found[1])
+    if key := _authentication(reply, _TYPE_RECONFIGURE_KEY):
+        return replace(lease, replay_counter=key.replay_counter, reconfigure_key=key.value)
     return lease
 
 
-def _merged(
-    held: tuple[TimedPrefix, ...], news: Association | None, now: float, is_new_binding: bool
+def _apply_ia(
+    held: tuple[TimedPrefix, ...], ia: IdentityAssociation | None, now: float, is_new_binding: bool
 ) -> tuple[TimedPrefix, ...]:
-    """What the server confirms comes first and keeps its order; what it does not mention runs on."""
-    fresh = {
-        each.prefix: TimedPrefix(each.prefix, until(now, each.valid), until(now, each.preferred), each.excluded)
-        for each in granted(news)
+    """Extended leases stay in front and in their order, so that a renewal does not renumber the LANs."""
+    assigned = {
+        lease.prefix: TimedPrefix(
+            lease.prefix, until(now, lease.valid_lifetime), until(now, lease.preferred_lifetime), lease.excluded
+        )
+        for lease in usable_leases(ia)
     }
-    mentioned = {each.prefix for each in news.leases} if news else set()
-    confirmed = [fresh.pop(grant.prefix) for grant in held if grant.prefix in fresh] + list(fresh.values())
-    silent = [] if is_new_binding and confirmed else [grant for grant in held if grant.prefix not in mentioned]
-    return tuple(confirmed + silent)[:MAX_LEASES]
+    result = []
+    for old in held:
+        if old.prefix in assigned:
+            result.append(assigned.pop(old.prefix))
+    result += assigned.values()
+
+    # A lease that the Reply does not mention runs on (§18.2.10.1), unless a new binding has replaced it.
+    is_replaced = is_new_binding and bool(result)
+    if not is_replaced:
+        mentioned = {lease.prefix for lease in ia.leases} if ia else set()
+        result += [old for old in held if old.prefix not in mentioned]
+    return tuple(result[: wire.MAX_LEASES])
 
 
-def _timers(associations: list[Association]) -> tuple[float, float]:
-    leases = [lease for each in associations for lease in granted(each)]
+def _timers(ias: list[IdentityAssociation]) -> tuple[float, float]:
+    """Returns one T1 and one T2 for all IAs, in seconds from now, so that they are renewed together (§18.2.4)."""
+    leases = [lease for ia in ias for lease in usable_leases(ia)]
     if not leases:
         return FOREVER, FOREVER
-    current = [lease for lease in leases if lease.preferred] or leases
-    preferred = until(0, min(lease.preferred or lease.valid for lease in current))
-    valid = until(0, min(lease.valid for lease in current))
-    # A server's timer counts unless the lease would end first.
-    renew = min((each.t1 for each in associations if 0 < each.t1 < valid), default=0.5 * preferred)
-    rebind = min((each.t2 for each in associations if 0 < each.t2 < valid), default=0.8 * preferred)
-    return max(_SHORTEST_WAIT, min(renew, rebind)), max(_SHORTEST_WAIT, rebind)
+    # A deprecated lease is on its way out, so it sets the timers only if there is no other.
+    preferred_leases = [lease for lease in leases if lease.preferred_lifetime]
+    leases = preferred_leases or leases
+    shortest_preferred = until(0, min(lease.preferred_lifetime or lease.valid_lifetime for lease in leases))
+    shortest_valid = until(0, min(lease.valid_lifetime for lease in leases))
+
+    # The server's timer counts unless it is zero, or a lease would expire before it.
+    t1 = min((ia.t1 for ia in ias if 0 < ia.t1 < shortest_valid), default=_T1_FRACTION * shortest_preferred)
+    t2 = min((ia.t2 for ia in ias if 0 < ia.t2 < shortest_valid), default=_T2_FRACTION * shortest_preferred)
+    t1 = min(t1, t2)
+    return max(_MIN_TIMER, t1), max(_MIN_TIMER, t2)
 
 
-def _authentication(message: Message, kind: int) -> tuple[int, bytes] | None:
-    body = message.options.get(Option.AUTHENTICATION, b"")
-    is_right = len(body) == 28 and body[:3] == _RECONFIGURE_KEY and body[11] == kind
-    return (int.from_bytes(body[3:11]), body[12:]) if is_right else None
+def authenticate_reconfigure(lease: Lease, message: Message, data: bytes) -> Lease | None:
+    """Returns the lease with its replay counter advanced, or None if the message is forged or replayed (§20.4.3).
 
-
-def reconfigured(lease: Lease, message: Message, data: bytes) -> Lease | None:
-    """The lease with its replay counter advanced, if the Reconfigure is our server's own and is new."""
-    found = _authentication(message, _DIGEST)
-    if not (found and lease.reconfigure_key and message.options[Option.SERVER_ID] == lease.server):
+    `data` is the message as it was received, because the digest covers those bytes.
+    """
+    digest = _authentication(message, _TYPE_HMAC_MD5_DIGEST)
+    is_from_our_server = message.options[wire.OPTION_SERVERID] == lease.server
+    if not (digest and lease.reconfigure_key and is_from_our_server):
         return None
-    counter, digest = found
-    expected = hmac.digest(lease.reconfigure_key, data.replace(digest, bytes(16)), "md5")
-    is_genuine = hmac.compare_digest(digest, expected) and counter > lease.replay_counter
-    return replace(lease, replay_counter=counter) if is_genuine else None
+    with_zeroed_digest = data.replace(digest.value, bytes(len(digest.value)))
+    expected = hmac.digest(lease.reconfigure_key, with_zeroed_digest, "md5")
+    if not hmac.compare_digest(digest.value, expected) or digest.replay_counter <= lease.replay_counter:
+        return None
+    return replace(lease, replay_counter=digest.replay_counter)
+
+
+def _authentication(message: Message, expected_type: int) -> _Authentication | None:
+    body = message.options.get(wire.OPTION_AUTH, b"")
+    if len(body) != _RKAP_OPTION.size:
+        return None
+    protocol, algorithm, rdm, replay_counter, value_type, value = _RKAP_OPTION.unpack(body)
+    is_rkap = (protocol, algorithm, rdm) == (_PROTOCOL_RKAP, _ALGORITHM_HMAC_MD5, _RDM_MONOTONIC_COUNTER)
+    if not is_rkap or value_type != expected_type:
+        return None
+    return _Authentication(replay_counter, value)

@@ -14,7 +14,18 @@ from clat.wire.cursor import Malformed
 
 DUID = bytes.fromhex("00030001020000000002")
 OLD, NEW = "2001:db8:aa00::/56", "2001:db8:bb00::/56"
-SOLICIT, REQUEST, RENEW, REBIND, RELEASE, INFORM = 1, 3, 5, 6, 8, 11
+SOLICIT = 1
+ADVERTISE = 2
+REQUEST = 3
+RENEW = 5
+REBIND = 6
+REPLY = 7
+RECONFIGURE = 10
+
+UNSPEC_FAIL = 1
+NO_ADDRS_AVAIL = 2
+NO_BINDING = 3
+NO_PREFIX_AVAIL = 6
 
 
 def prefix(text=OLD, preferred=3000, valid=4000, **more):
@@ -32,11 +43,14 @@ def status(code):
 
 
 class Wire:
+    """A client and its clock. The test plays the server."""
+
     def __init__(self, lease=None, **identity):
         self.client, self.now = Client(Identity(DUID, **identity), lease or Lease(), Information()), 0
         self.client.attach(0)
 
     def next(self):
+        """Runs the clock until the client sends, and returns the type of that message."""
         for _ in range(5):
             self.now = max(self.now, self.client.deadline)
             if sent := self.client.poll(self.now):
@@ -44,9 +58,9 @@ class Wire:
                 return self.last.msgtype
         pytest.fail("a busy loop")
 
-    def answer(self, *options, kind=7, server=b"\0\2server", duid=DUID):
+    def answer(self, *options, message_type=REPLY, server=b"\0\2server", duid=DUID):
         head = (
-            d.DHCP6(msgtype=kind, trid=self.last.trid)
+            d.DHCP6(msgtype=message_type, trid=self.last.trid)
             / d.DHCP6OptClientId(duid=Raw(duid))
             / d.DHCP6OptServerId(duid=Raw(server))
         )
@@ -54,17 +68,17 @@ class Wire:
 
     def bind(self, *options):
         assert self.next() == SOLICIT
-        self.answer(*options or [delegation()], kind=2)
+        self.answer(*options or [delegation()], message_type=ADVERTISE)
         assert self.next() == REQUEST
         self.answer(*options or [delegation()])
         return self
 
     @property
     def held(self):
-        return [str(grant.prefix) for grant in self.client.lease.delegations]
+        return [str(each.prefix) for each in self.client.lease.delegations]
 
 
-def test_solicit_says_what_we_want():
+def test_solicit_carries_the_iaid_the_length_hint_and_the_oro():
     wire = Wire(length_hint=56, iaid=7)
     wire.next()
     assert (wire.last[d.DHCP6OptIA_PD].iaid, wire.last[d.DHCP6OptIAPrefix].plen) == (7, 56)
@@ -72,14 +86,18 @@ def test_solicit_says_what_we_want():
     assert d.DHCP6OptServerId not in wire.last
 
 
-def test_back_off_doubles_to_its_cap_and_obeys_the_server():
+def test_the_timeout_doubles_up_to_sol_max_rt_which_a_server_can_set():
     wire = Wire()
     times = [wire.next() and wire.now for _ in range(18)]
     gaps = [later - earlier for earlier, later in pairwise(times)]
     assert 1 < gaps[0] <= 1.1
     assert all(1.89 < later / earlier < 2.11 for earlier, later in pairwise(gaps[:10]))
     assert 3240 <= gaps[-1] <= 3960
-    wire.answer(delegation(status(6)), d.DHCP6OptUnknown(optcode=82, data=(60).to_bytes(4)), kind=2)
+    wire.answer(
+        delegation(status(NO_PREFIX_AVAIL)),
+        d.DHCP6OptUnknown(optcode=82, data=(60).to_bytes(4)),
+        message_type=ADVERTISE,
+    )
     assert wire.next() == SOLICIT
     assert wire.client.deadline - wire.now <= 66
 
@@ -88,7 +106,7 @@ def test_the_best_advertise_wins():
     wire = Wire()
     wire.next()
     for server, preference in (b"\0\2a", 1), (b"\0\2b", 9), (b"\0\2c", 3):
-        wire.answer(delegation(), d.DHCP6OptPref(prefval=preference), kind=2, server=server)
+        wire.answer(delegation(), d.DHCP6OptPref(prefval=preference), message_type=ADVERTISE, server=server)
     assert (wire.next(), bytes(wire.last[d.DHCP6OptServerId].duid)) == (REQUEST, b"\0\2b")
 
 
@@ -116,11 +134,11 @@ def test_a_silent_server_means_renew_rebind_solicit():
         (delegation(prefix(NEW)), [NEW, OLD], RENEW),
         (delegation(prefix(NEW), prefix(OLD)), [OLD, NEW], RENEW),
         (delegation(prefix(OLD, 0, 0)), [], SOLICIT),
-        (delegation(status(6)), [OLD], SOLICIT),
-        (delegation(status(3)), [OLD], REQUEST),
+        (delegation(status(NO_PREFIX_AVAIL)), [OLD], SOLICIT),
+        (delegation(status(NO_BINDING)), [OLD], REQUEST),
         (delegation(prefix(NEW), t1=9, t2=8), [OLD], RENEW),
         (delegation(prefix(NEW, 9, 8), prefix("::/0"), prefix("ff00::/56"), prefix()), [OLD], RENEW),
-        (status(1), [OLD], RENEW),
+        (status(UNSPEC_FAIL), [OLD], RENEW),
     ],
 )
 def test_replies_to_renew(reply, held, then):
@@ -131,14 +149,14 @@ def test_replies_to_renew(reply, held, then):
 
 
 def test_a_prefix_is_taken_though_an_address_is_refused():
-    assert Wire().bind(d.DHCP6OptIA_NA(iaid=1, ianaopts=[status(2)]), status(2), delegation()).held == [OLD]
+    assert Wire().bind(
+        d.DHCP6OptIA_NA(iaid=1, ianaopts=[status(NO_ADDRS_AVAIL)]), status(NO_ADDRS_AVAIL), delegation()
+    ).held == [OLD]
 
 
 def test_a_server_that_never_delegates_is_asked_ever_more_rarely():
-    wire, address = (
-        Wire(),
-        d.DHCP6OptIA_NA(iaid=1, ianaopts=[d.DHCP6OptIAAddress(addr="2001:db8::5", preflft=9999, validlft=9999)]),
-    )
+    wire = Wire()
+    address = d.DHCP6OptIA_NA(iaid=1, ianaopts=[d.DHCP6OptIAAddress(addr="2001:db8::5", preflft=9999, validlft=9999)])
     for _ in range(12):
         wire.bind(address)
     assert wire.now > 900
@@ -148,9 +166,9 @@ def test_a_server_that_never_delegates_is_asked_ever_more_rarely():
 def test_rapid_commit_prefix_exclude_and_information():
     wire = Wire()
     wire.next()
-    hole = d.DHCP6OptUnknown(optcode=67, data=b"\x40\x78")  # the example of RFC 6603 §4.2
+    pd_exclude = d.DHCP6OptUnknown(optcode=67, data=b"\x40\x78")  # the example of RFC 6603 §4.2
     pref64 = d.DHCP6OptUnknown(optcode=113, data=b"\0\0\x28\x20\x01\x0d\xb8\x01")
-    lease = delegation(prefix("2001:db8:dead:bee0::/59", iaprefopts=[hole]))
+    lease = delegation(prefix("2001:db8:dead:bee0::/59", iaprefopts=[pd_exclude]))
     wire.answer(d.DHCP6OptRapidCommit(), lease, pref64, d.DHCP6OptDNSServers(dnsservers=["::1", "2001:db8::53"]))
     assert wire.client.lease.delegations[0].excluded == IPv6Network("2001:db8:dead:beef::/64")
     assert wire.client.information == Information(
@@ -158,7 +176,7 @@ def test_rapid_commit_prefix_exclude_and_information():
     )
 
 
-def test_a_restart_verifies_the_lease_and_keeps_it_in_silence():
+def test_a_restart_confirms_the_lease_by_rebind_and_keeps_it_without_a_reply():
     wire = Wire(Lease(b"s", (TimedPrefix(IPv6Network(OLD), 4000, 3000),), (), 1000, 2000))
     while wire.next() == REBIND:
         assert wire.now < 10.1
@@ -177,12 +195,12 @@ def test_foreign_and_broken_messages_change_nothing():
 
 
 def test_reconfigure_needs_the_key_and_is_not_replayed():
-    def authentication(counter, kind, value):
-        return b"\0\x0b\0\x1c\3\1\0" + counter.to_bytes(8) + bytes([kind]) + value
+    def authentication(counter, value_type, value):
+        return b"\0\x0b\0\x1c\3\1\0" + counter.to_bytes(8) + bytes([value_type]) + value
 
     def reconfigure(key):
         head = bytes(
-            d.DHCP6(msgtype=10, trid=0)
+            d.DHCP6(msgtype=RECONFIGURE, trid=0)
             / d.DHCP6OptClientId(duid=Raw(DUID))
             / d.DHCP6OptServerId(duid=Raw(b"\0\2server"))
         )
