@@ -1,113 +1,228 @@
-"""Router solicitations and advertisements (RFC 4861 §4, RFC 4191, RFC 8106, RFC 8781)."""
+"""Neighbor Discovery messages and options. Section numbers are those of RFC 4861.
+
+A message here starts at its ICMPv6 header. The checksum is left zero for the kernel or `packets` to fill in.
+"""
 
 import struct
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from ipaddress import IPv6Address, IPv6Network
 from typing import NamedTuple
 
-from clat.wire.cursor import Cursor, Malformed
+from clat.wire.cursor import ADDRESS_SIZE, Cursor, Malformed
 
-ROUTER_SOLICITATION, ROUTER_ADVERTISEMENT = 133, 134
-HOP_LIMIT = 255  # proves that a message has crossed no router
-ALL_NODES, ALL_ROUTERS = IPv6Address("ff02::1"), IPv6Address("ff02::2")
-_SOURCE_LINK_ADDRESS, _PREFIX, _MTU, _ROUTE, _RESOLVERS, _PREF64 = 1, 3, 5, 24, 25, 38
-_PREF64_LENGTHS = (96, 64, 56, 48, 40, 32)  # by code
-_ON_LINK_AND_AUTONOMOUS, _MANAGED_OR_OTHER = 0xC0, 0xC0
+# ICMPv6 types (§4).
+ROUTER_SOLICITATION = 133
+ROUTER_ADVERTISEMENT = 134
+NEIGHBOR_SOLICITATION = 135
+NEIGHBOR_ADVERTISEMENT = 136
+
+# Option types (§4.6).
+ND_OPT_SOURCE_LINKADDR = 1
+ND_OPT_PREFIX_INFORMATION = 3
+ND_OPT_MTU = 5
+ND_OPT_NONCE = 14  # RFC 3971, RFC 7527
+ND_OPT_ROUTE_INFORMATION = 24  # RFC 4191
+ND_OPT_RDNSS = 25  # RFC 8106
+ND_OPT_PREF64 = 38  # RFC 8781
+
+# Flags of a Router Advertisement (§4.2) and of a Prefix Information option (§4.6.2).
+ND_RA_FLAG_MANAGED = 0x80
+ND_RA_FLAG_OTHER = 0x40
+ND_OPT_PI_FLAG_ONLINK = 0x80
+ND_OPT_PI_FLAG_AUTO = 0x40
+
+HOP_LIMIT = 255  # A message that arrives with this hop limit has crossed no router (§6.1).
+ADV_CUR_HOP_LIMIT = 64  # Hosts are told to use this hop limit (§6.2.1).
+ALL_NODES = IPv6Address("ff02::1")
+ALL_ROUTERS = IPv6Address("ff02::2")
+
+_OPTION_UNIT = 8  # An option's length counts units of 8 bytes, and includes its header.
+_OPTION_HEADER_SIZE = 2
+
+# The fixed fields that follow the ICMPv6 checksum or an option's header. An "x" is a byte that we do not use.
+_RA_FIELDS = struct.Struct("!BBH8x")  # Cur Hop Limit, flags, Router Lifetime
+_PREFIX_FIELDS = struct.Struct("!BBII4x")  # Prefix Length, flags, Valid Lifetime, Preferred Lifetime
+_MTU_FIELDS = struct.Struct("!2xI")  # MTU
+_ROUTE_FIELDS = struct.Struct("!BxI")  # Prefix Length, Route Lifetime
+_RDNSS_FIELDS = struct.Struct("!2xI")  # Lifetime
+
+# A PREF64 option has 13 bits of Scaled Lifetime, 3 bits of Prefix Length Code, and 96 of prefix (RFC 8781 §4).
+_PLC_BITS = 3
+_PLC_LENGTHS = (96, 64, 56, 48, 40, 32)  # The index is the code.
+_PREF64_LIFETIME_UNIT = 8
+_MAX_SCALED_LIFETIME = 8191
+_PREF64_PREFIX_SIZE = 12
 
 
-class Item(NamedTuple):
-    prefix: IPv6Network  # a resolver is a /128
-    valid: int
-    preferred: int = 0
+class Entry(NamedTuple):
+    """A prefix, a route, a resolver (as a /128) or a NAT64 prefix, with its lifetimes in seconds."""
+
+    prefix: IPv6Network
+    valid_lifetime: int
+    preferred_lifetime: int = 0  # Only a Prefix Information option has one.
 
 
 @dataclass
 class Advertisement:
+    """The parts of a Router Advertisement (§4.2) that we use."""
+
     router_lifetime: int = 0
-    mentions_dhcpv6: bool = False
+    mentions_dhcpv6: bool = False  # The M flag or the O flag is set.
     mtu: int | None = None
-    prefixes: list[Item] = field(default_factory=list)
-    routes: list[Item] = field(default_factory=list)
-    resolvers: list[Item] = field(default_factory=list)
-    pref64: list[Item] = field(default_factory=list)
+    prefixes: list[Entry] = field(default_factory=list)
+    routes: list[Entry] = field(default_factory=list)
+    resolvers: list[Entry] = field(default_factory=list)
+    pref64: list[Entry] = field(default_factory=list)
 
 
-def options(cursor: Cursor) -> Iterator[tuple[int, Cursor]]:
-    while cursor.left:
-        yield cursor.number(1), Cursor(cursor.take(cursor.number(1) * 8 - 2))  # a length of zero voids the message
+def option(option_type: int, body: bytes) -> bytes:
+    """Builds an option. With its header, `body` must fill whole units of 8 bytes."""
+    return bytes((option_type, (_OPTION_HEADER_SIZE + len(body)) // _OPTION_UNIT)) + body
 
 
-def option(kind: int, body: bytes) -> bytes:
-    return bytes((kind, (len(body) + 2) // 8)) + body
+def solicitation(mac: bytes) -> bytes:
+    """Builds a Router Solicitation (§4.1)."""
+    return _header(ROUTER_SOLICITATION) + bytes(4) + _source_linkaddr_option(mac)
 
 
-def _link_address(mac: bytes) -> bytes:
-    return option(_SOURCE_LINK_ADDRESS, mac) if mac else b""
+def neighbor_solicitation(target: IPv6Address, options: bytes) -> bytes:
+    """Builds a Neighbor Solicitation (§4.3)."""
+    return _header(NEIGHBOR_SOLICITATION) + bytes(4) + target.packed + options
 
 
-def header(data: bytes, kind: int) -> Cursor:
-    """What follows the type, code and checksum. The kernel checks and makes the checksum."""
+def build_advertisement(ra: Advertisement, mac: bytes) -> bytes:
+    flags = (ND_RA_FLAG_MANAGED | ND_RA_FLAG_OTHER) if ra.mentions_dhcpv6 else 0
+    parts = [
+        _header(ROUTER_ADVERTISEMENT),
+        _RA_FIELDS.pack(ADV_CUR_HOP_LIMIT, flags, ra.router_lifetime),
+        _source_linkaddr_option(mac),
+    ]
+    if ra.mtu:
+        parts.append(option(ND_OPT_MTU, _MTU_FIELDS.pack(ra.mtu)))
+    parts += map(_prefix_option, ra.prefixes)
+    parts += map(_route_option, ra.routes)
+    parts += map(_rdnss_option, ra.resolvers)
+    parts += map(_pref64_option, ra.pref64)
+    return b"".join(parts)
+
+
+def _header(icmp_type: int) -> bytes:
+    return struct.pack("!BBH", icmp_type, 0, 0)  # Type, Code, Checksum
+
+
+def _source_linkaddr_option(mac: bytes) -> bytes:
+    """A link such as PPP has no link-layer addresses, and its messages go without the option."""
+    return option(ND_OPT_SOURCE_LINKADDR, mac) if mac else b""
+
+
+def _prefix_option(entry: Entry) -> bytes:
+    flags = ND_OPT_PI_FLAG_ONLINK | ND_OPT_PI_FLAG_AUTO
+    fields = _PREFIX_FIELDS.pack(entry.prefix.prefixlen, flags, entry.valid_lifetime, entry.preferred_lifetime)
+    return option(ND_OPT_PREFIX_INFORMATION, fields + entry.prefix.network_address.packed)
+
+
+def _route_option(entry: Entry) -> bytes:
+    fields = _ROUTE_FIELDS.pack(entry.prefix.prefixlen, entry.valid_lifetime)
+    return option(ND_OPT_ROUTE_INFORMATION, fields + entry.prefix.network_address.packed)
+
+
+def _rdnss_option(entry: Entry) -> bytes:
+    return option(ND_OPT_RDNSS, _RDNSS_FIELDS.pack(entry.valid_lifetime) + entry.prefix.network_address.packed)
+
+
+def _pref64_option(entry: Entry) -> bytes:
+    # The lifetime is rounded up, so that a short one does not become zero and withdraw the prefix (RFC 8781 §4.1).
+    rounded_up = (entry.valid_lifetime + _PREF64_LIFETIME_UNIT - 1) // _PREF64_LIFETIME_UNIT
+    scaled_lifetime = min(rounded_up, _MAX_SCALED_LIFETIME)
+    plc = _PLC_LENGTHS.index(entry.prefix.prefixlen)
+    fields = (scaled_lifetime << _PLC_BITS | plc).to_bytes(2)
+    return option(ND_OPT_PREF64, fields + entry.prefix.network_address.packed[:_PREF64_PREFIX_SIZE])
+
+
+def check_solicitation(data: bytes) -> None:
+    """Raises Malformed unless `data` is a valid Router Solicitation (§6.1.1)."""
+    cursor = _after_header(data, ROUTER_SOLICITATION)
+    cursor.take(4)  # Reserved
+    list(_options(cursor))
+
+
+def target_address(data: bytes) -> bytes:
+    """Returns the Target Address field of a Neighbor Solicitation or Advertisement, as far as `data` holds it."""
+    return data[8 : 8 + ADDRESS_SIZE]
+
+
+def parse_advertisement(data: bytes) -> Advertisement:
+    """Raises Malformed unless `data` is a valid Router Advertisement (§6.1.2)."""
+    cursor = _after_header(data, ROUTER_ADVERTISEMENT)
+    _, flags, router_lifetime = _RA_FIELDS.unpack(cursor.take(_RA_FIELDS.size))
+    ra = Advertisement(router_lifetime, mentions_dhcpv6=bool(flags & (ND_RA_FLAG_MANAGED | ND_RA_FLAG_OTHER)))
+    for option_type, body in _options(cursor):
+        with suppress(Malformed):  # An option with invalid contents is skipped, and the others still count.
+            _add_option(ra, option_type, body)
+    return ra
+
+
+def _after_header(data: bytes, expected_type: int) -> Cursor:
+    """Checks the type and the code. The kernel has already verified the checksum."""
     cursor = Cursor(data)
-    if cursor.take(4)[:2] != bytes((kind, 0)):
+    icmp_type, code = struct.unpack("!BB2x", cursor.take(4))
+    if icmp_type != expected_type or code != 0:
         raise Malformed
     return cursor
 
 
-def check_solicitation(data: bytes) -> None:
-    cursor = header(data, ROUTER_SOLICITATION)
-    cursor.take(4)
-    list(options(cursor))
+def _options(cursor: Cursor) -> Iterator[tuple[int, Cursor]]:
+    while cursor.left:
+        option_type = cursor.number(1)
+        length = cursor.number(1)
+        if length == 0:  # The whole message must be discarded (§4.6).
+            raise Malformed
+        yield option_type, Cursor(cursor.take(length * _OPTION_UNIT - _OPTION_HEADER_SIZE))
 
 
-def solicitation(mac: bytes) -> bytes:
-    return struct.pack("!B7x", ROUTER_SOLICITATION) + _link_address(mac)
+def _add_option(ra: Advertisement, option_type: int, body: Cursor) -> None:
+    if option_type == ND_OPT_PREFIX_INFORMATION:
+        entry, _ = _parse_prefix(body)
+        if entry.preferred_lifetime <= entry.valid_lifetime:  # RFC 4862 §5.5.3
+            ra.prefixes.append(entry)
+    elif option_type == ND_OPT_MTU:
+        ra.mtu = _parse_mtu(body)
+    elif option_type == ND_OPT_ROUTE_INFORMATION:
+        ra.routes.append(_parse_route(body))
+    elif option_type == ND_OPT_RDNSS:
+        ra.resolvers += _parse_rdnss(body)
+    elif option_type == ND_OPT_PREF64:
+        ra.pref64.append(_parse_pref64(body))
 
 
-def parse_advertisement(data: bytes) -> Advertisement:
-    cursor = header(data, ROUTER_ADVERTISEMENT)
-    flags, lifetime = struct.unpack("!xBH8x", cursor.take(12))
-    found = Advertisement(lifetime, bool(flags & _MANAGED_OR_OTHER))
-    for kind, body in options(cursor):
-        try:
-            _read_option(found, kind, body)
-        except Malformed:
-            continue  # one odd option does not void the others
-    return found
+def _parse_prefix(body: Cursor) -> tuple[Entry, int]:
+    """Returns the prefix and its flags."""
+    length, flags, valid_lifetime, preferred_lifetime = _PREFIX_FIELDS.unpack(body.take(_PREFIX_FIELDS.size))
+    return Entry(body.prefix(length), valid_lifetime, preferred_lifetime), flags
 
 
-def _read_option(found: Advertisement, kind: int, body: Cursor) -> None:
-    if kind == _PREFIX:
-        length, valid, preferred = struct.unpack("!BxII4x", body.take(14))
-        if preferred <= valid:
-            found.prefixes.append(Item(body.prefix(length), valid, preferred))
-    elif kind == _MTU:
-        (found.mtu,) = struct.unpack("!2xI", body.take(6))
-    elif kind == _ROUTE:
-        length, valid = struct.unpack("!BxI", body.take(6))
-        found.routes.append(Item(body.prefix(length, body.left), valid))
-    elif kind == _RESOLVERS and body.left % 16 == 6:
-        (valid,) = struct.unpack("!2xI", body.take(6))
-        found.resolvers += [Item(IPv6Network(address), valid) for address in body.addresses()]
-    elif kind == _PREF64 and body.left == 14:
-        scaled, code = divmod(body.number(2), 8)
-        if code < len(_PREF64_LENGTHS):
-            found.pref64.append(Item(body.prefix(_PREF64_LENGTHS[code], 12), scaled * 8))
+def _parse_mtu(body: Cursor) -> int:
+    (mtu,) = _MTU_FIELDS.unpack(body.take(_MTU_FIELDS.size))
+    return int(mtu)
 
 
-def build_advertisement(said: Advertisement, mac: bytes) -> bytes:
-    flags = _MANAGED_OR_OTHER if said.mentions_dhcpv6 else 0
-    parts = [struct.pack("!B3xBBH8x", ROUTER_ADVERTISEMENT, 64, flags, said.router_lifetime), _link_address(mac)]
-    if said.mtu:
-        parts.append(option(_MTU, struct.pack("!2xI", said.mtu)))
-    for prefix, valid, preferred in said.prefixes:
-        fields = prefix.prefixlen, _ON_LINK_AND_AUTONOMOUS, valid, preferred, prefix.network_address.packed
-        parts.append(option(_PREFIX, struct.pack("!BBII4x16s", *fields)))
-    for prefix, valid, _ in said.routes:
-        parts.append(option(_ROUTE, struct.pack("!BxI16s", prefix.prefixlen, valid, prefix.network_address.packed)))
-    for prefix, valid, _ in said.resolvers:
-        parts.append(option(_RESOLVERS, struct.pack("!2xI16s", valid, prefix.network_address.packed)))
-    for prefix, valid, _ in said.pref64:
-        scaled = min(valid + 7, 0xFFFF) & ~7 | _PREF64_LENGTHS.index(prefix.prefixlen)
-        parts.append(option(_PREF64, struct.pack("!H12s", scaled, prefix.network_address.packed)))
-    return b"".join(parts)
+def _parse_route(body: Cursor) -> Entry:
+    """The Prefix field has 0, 8 or 16 bytes (RFC 4191 §2.3)."""
+    length, lifetime = _ROUTE_FIELDS.unpack(body.take(_ROUTE_FIELDS.size))
+    return Entry(body.prefix(length, size=body.left), lifetime)
+
+
+def _parse_rdnss(body: Cursor) -> list[Entry]:
+    (lifetime,) = _RDNSS_FIELDS.unpack(body.take(_RDNSS_FIELDS.size))
+    if body.left % ADDRESS_SIZE:
+        raise Malformed
+    return [Entry(IPv6Network(address), lifetime) for address in body.addresses()]
+
+
+def _parse_pref64(body: Cursor) -> Entry:
+    scaled_lifetime, plc = divmod(body.number(2), 1 << _PLC_BITS)
+    if body.left != _PREF64_PREFIX_SIZE or plc >= len(_PLC_LENGTHS):
+        raise Malformed
+    return Entry(body.prefix(_PLC_LENGTHS[plc], _PREF64_PREFIX_SIZE), scaled_lifetime * _PREF64_LIFETIME_UNIT)

@@ -1,4 +1,4 @@
-"""Router advertisements on one LAN (RFC 4861 §6.2, with the lifetimes of RFC 9096)."""
+"""Sends Router Advertisements on one LAN. Section numbers are those of RFC 4861."""
 
 from dataclasses import replace
 from ipaddress import IPv6Address
@@ -8,90 +8,135 @@ from clat.model.plan import RaConfig
 from clat.services.machine import Send, rng
 from clat.wire import nd
 
-PREFERRED_LIMIT, VALID_LIMIT = 2700, 5400
-MAX_WAITING, MAX_ITEMS = 32, 6  # hosts that wait for an answer; routes, resolvers or NAT64 prefixes in one message
-_INTERVAL, _SHORTEST_GAP, _LONGEST_DELAY, _REPEATS = (200, 600), 3, 0.5, 3
+# Router constants (§10) and configuration variables (§6.2.1). Times are in seconds.
+MAX_INITIAL_RTR_ADVERTISEMENTS = 3
+MIN_DELAY_BETWEEN_RAS = 3
+MAX_RA_DELAY_TIME = 0.5
+MIN_RTR_ADV_INTERVAL = 200
+MAX_RTR_ADV_INTERVAL = 600
+INITIAL_RTR_ADVERT_INTERVAL = 8  # The RFC allows up to MAX_INITIAL_RTR_ADVERT_INTERVAL, which is 16.
+
+# No lifetime is longer than these, so that hosts drop stale information in good time (RFC 9096 §3.4).
+ND_PREFERRED_LIMIT = 2700
+ND_VALID_LIMIT = 5400
+
+# These limits are our own.
+MAX_PENDING_SOLICITATIONS = 32  # Further hosts are answered by multicast.
+MAX_OPTIONS_PER_TYPE = 6  # This applies to routes, resolvers and NAT64 prefixes.
+_ADVERTISEMENTS_PER_LIFETIME = 3
 
 
 class Advertiser:
-    def __init__(self, advert: RaConfig, now: float) -> None:
-        self._advert, self._previous = advert, advert
-        self._multicast_at, self._last_multicast, self._repeats = now, now - _SHORTEST_GAP, _REPEATS
-        self._waiting: dict[IPv6Address, float] = {}
+    """Advertises periodically (§6.2.4) and in answer to solicitations (§6.2.6).
+
+    The start and every change are followed by a few advertisements in quick succession. These also withdraw the
+    routes, resolvers and NAT64 prefixes that the previous configuration had and the current one has not.
+    """
+
+    def __init__(self, config: RaConfig, now: float) -> None:
+        self._config = config
+        self._previous_config = config
+        self._initial_left = MAX_INITIAL_RTR_ADVERTISEMENTS
+        self._multicast_at = now
+        self._last_multicast = now - MIN_DELAY_BETWEEN_RAS
+        self._unicast_at: dict[IPv6Address, float] = {}  # This says when to answer each host that has solicited.
 
     @property
     def deadline(self) -> float:
-        return min([self._multicast_at, *self._waiting.values()])
+        return min([self._multicast_at, *self._unicast_at.values()])
 
-    def update(self, advert: RaConfig, now: float) -> None:
-        if _essence(advert, now) != _essence(self._advert, now):
-            self._previous, self._repeats = self._with_withdrawals(), _REPEATS
-            self._multicast_at = max(now, self._last_multicast + _SHORTEST_GAP)
-        self._advert = advert
+    def update(self, config: RaConfig, now: float) -> None:
+        if _without_lifetimes(config, now) != _without_lifetimes(self._config, now):
+            # Withdrawals that are still being repeated must survive this change too.
+            self._previous_config = self._config_with_withdrawals()
+            self._initial_left = MAX_INITIAL_RTR_ADVERTISEMENTS
+            self._multicast_at = self._rate_limited(now)
+        self._config = config
 
     def receive(self, data: bytes, sender: IPv6Address, now: float) -> None:
         nd.check_solicitation(data)
-        due = now + rng.uniform(0, _LONGEST_DELAY)
-        if sender.is_link_local and len(self._waiting) < MAX_WAITING:
-            self._waiting.setdefault(sender, due)  # unicast lets the other hosts sleep (RFC 7772)
+        answer_at = now + rng.uniform(0, MAX_RA_DELAY_TIME)
+        if sender.is_link_local and len(self._unicast_at) < MAX_PENDING_SOLICITATIONS:
+            self._unicast_at.setdefault(sender, answer_at)  # A unicast answer lets the other hosts sleep (RFC 7772).
         else:
-            self._multicast_at = min(self._multicast_at, max(due, self._last_multicast + _SHORTEST_GAP))
+            self._multicast_at = min(self._multicast_at, self._rate_limited(answer_at))
 
     def poll(self, now: float) -> list[Send]:
-        targets = [host for host, due in self._waiting.items() if due <= now]
-        self._waiting = {host: due for host, due in self._waiting.items() if due > now}
-        is_multicast_due = now >= self._multicast_at
-        sends = [self._message(self._with_withdrawals(), to, now) for to in targets + [nd.ALL_NODES] * is_multicast_due]
-        if is_multicast_due:
-            self._repeats = max(0, self._repeats - 1)
-            self._last_multicast, self._multicast_at = now, now + self._interval(now)
-            if not self._repeats:
-                self._previous = self._advert
+        sends = []
+        for host, answer_at in list(self._unicast_at.items()):
+            if now >= answer_at:
+                del self._unicast_at[host]
+                sends.append(self._advertisement(host, now))
+        if now >= self._multicast_at:
+            sends.append(self._advertisement(nd.ALL_NODES, now))
+            self._initial_left = max(0, self._initial_left - 1)
+            self._last_multicast = now
+            self._multicast_at = now + self._interval(now)
+            if not self._initial_left:
+                self._previous_config = self._config  # The withdrawals have been repeated often enough.
         return sends
 
     def farewell(self, now: float) -> Send:
-        self._previous, self._advert = self._advert, RaConfig(self._advert.port)
-        return self._message(self._with_withdrawals(), nd.ALL_NODES, now)
+        """Returns the final advertisement, which has a Router Lifetime of zero (§6.2.5)."""
+        self._previous_config = self._config
+        self._config = RaConfig(self._config.port)
+        return self._advertisement(nd.ALL_NODES, now)
+
+    def _rate_limited(self, time: float) -> float:
+        """Returns the earliest time from `time` on at which a multicast advertisement may be sent (§6.2.6)."""
+        return max(time, self._last_multicast + MIN_DELAY_BETWEEN_RAS)
 
     def _interval(self, now: float) -> float:
-        """Short lifetimes must be renewed before they run out on the hosts."""
-        grants = self._advert.prefixes + self._advert.resolvers + self._advert.pref64
-        left = [time - now for grant in grants for time in (grant.preferred_until, grant.valid_until) if time > now]
-        usual = 8 if self._repeats else rng.uniform(*_INTERVAL)
-        return max(_SHORTEST_GAP, min([usual, *(seconds / 3 for seconds in left)]))
+        """Returns the time to the next multicast advertisement."""
+        interval: float = INITIAL_RTR_ADVERT_INTERVAL
+        if not self._initial_left:
+            interval = rng.uniform(MIN_RTR_ADV_INTERVAL, MAX_RTR_ADV_INTERVAL)
+        # A short lifetime must be refreshed before it expires on the hosts, even if an advertisement is lost.
+        for each in self._config.prefixes + self._config.resolvers + self._config.pref64:
+            for expiry in each.preferred_until, each.valid_until:
+                if expiry > now:
+                    interval = min(interval, (expiry - now) / _ADVERTISEMENTS_PER_LIFETIME)
+        return max(MIN_DELAY_BETWEEN_RAS, interval)
 
-    def _with_withdrawals(self) -> RaConfig:
-        def both(current: tuple[TimedPrefix, ...], previous: tuple[TimedPrefix, ...]) -> tuple[TimedPrefix, ...]:
-            kept = {grant.prefix for grant in current}
-            return (*current, *(TimedPrefix(old.prefix, 0, 0) for old in previous if old.prefix not in kept))[
-                :MAX_ITEMS
-            ]
+    def _config_with_withdrawals(self) -> RaConfig:
+        """Prefixes need no withdrawal here, because the configuration itself lists the stale ones."""
+        current, previous = self._config, self._previous_config
+        return replace(
+            current,
+            routes=_with_withdrawals(current.routes, previous.routes),
+            resolvers=_with_withdrawals(current.resolvers, previous.resolvers),
+            pref64=_with_withdrawals(current.pref64, previous.pref64),
+        )
 
-        new, old = self._advert, self._previous
-        routes, resolvers = both(new.routes, old.routes), both(new.resolvers, old.resolvers)
-        return replace(new, routes=routes, resolvers=resolvers, pref64=both(new.pref64, old.pref64))
-
-    def _message(self, advert: RaConfig, to: IPv6Address, now: float) -> Send:
-        def items(grants: tuple[TimedPrefix, ...]) -> list[nd.Item]:
-            return [
-                nd.Item(
-                    each.prefix,
-                    valid := left(each.valid_until, VALID_LIMIT),
-                    left(each.preferred_until, min(valid, PREFERRED_LIMIT)),
-                )
-                for each in grants
-            ]
-
-        def left(time: float, limit: int) -> int:
-            return int(max(0, min(time - now, limit)))
-
-        lists = map(items, (advert.prefixes, advert.routes, advert.resolvers, advert.pref64))
-        said = nd.Advertisement(PREFERRED_LIMIT if advert.is_default_router else 0, False, advert.mtu, *lists)
-        return Send(nd.build_advertisement(said, advert.port.mac), to)
+    def _advertisement(self, destination: IPv6Address, now: float) -> Send:
+        config = self._config_with_withdrawals()
+        ra = nd.Advertisement(
+            router_lifetime=ND_PREFERRED_LIMIT if config.is_default_router else 0,
+            mtu=config.mtu,
+            prefixes=[_entry(each, now) for each in config.prefixes],
+            routes=[_entry(each, now) for each in config.routes],
+            resolvers=[_entry(each, now) for each in config.resolvers],
+            pref64=[_entry(each, now) for each in config.pref64],
+        )
+        return Send(nd.build_advertisement(ra, config.port.mac), destination)
 
 
-def _essence(advert: RaConfig, now: float) -> object:
-    """What hosts should hear at once if it changes; a renewal can wait for the next turn."""
-    grants = advert.prefixes + advert.routes + advert.resolvers + advert.pref64
-    states = [(grant.prefix, grant.valid_until > now, grant.preferred_until > now) for grant in grants]
-    return advert.is_default_router, advert.mtu, states
+def _with_withdrawals(current: tuple[TimedPrefix, ...], previous: tuple[TimedPrefix, ...]) -> tuple[TimedPrefix, ...]:
+    """Appends, with lifetimes of zero, what is no longer current."""
+    kept = {each.prefix for each in current}
+    withdrawn = tuple(TimedPrefix(each.prefix, 0, 0) for each in previous if each.prefix not in kept)
+    return (current + withdrawn)[:MAX_OPTIONS_PER_TYPE]
+
+
+def _entry(timed: TimedPrefix, now: float) -> nd.Entry:
+    """Turns expiry times into the lifetimes that remain, within the limits."""
+    valid_lifetime = int(max(0, min(timed.valid_until - now, ND_VALID_LIMIT)))
+    preferred_lifetime = int(max(0, min(timed.preferred_until - now, ND_PREFERRED_LIMIT, valid_lifetime)))
+    return nd.Entry(timed.prefix, valid_lifetime, preferred_lifetime)
+
+
+def _without_lifetimes(config: RaConfig, now: float) -> object:
+    """Returns what hosts must hear of at once if it changes. A longer lifetime can wait for the next advertisement."""
+    entries = config.prefixes + config.routes + config.resolvers + config.pref64
+    states = [(each.prefix, each.valid_until > now, each.preferred_until > now) for each in entries]
+    return config.is_default_router, config.mtu, states

@@ -1,7 +1,10 @@
-"""Does the provider carry an address? We try it beside one of the gateway's own, in two ways.
+"""Tests whether the provider carries traffic for a candidate address.
 
-An echo with a hop limit of 2 is answered by the provider's second router, so it reaches no third party.
-A query goes to the provider's resolvers, for networks that answer no echo.
+The same probes go out from the candidate and from a control, which is one of the gateway's own addresses.
+The candidate is blocked if the control gets a kind of answer that the candidate does not. There are two kinds:
+
+- An Echo Request with a hop limit of 2 expires at the provider's second router, so it reaches no third party.
+- A DNS query to the provider's resolvers covers networks that send no ICMPv6.
 """
 
 import struct
@@ -11,51 +14,80 @@ from clat.model.learned import FOREVER
 from clat.model.plan import Probe
 from clat.services.machine import Send, rng
 from clat.services.wan import rfc7050
-from clat.wire.packets import icmp_packet, read_packet, udp_packet
-from clat.xlat.headers import ICMPV6, UDP
+from clat.wire import packets
+from clat.xlat.headers import ICMPV6, UDP, Packet
 
-INTERVAL = 0.3
-_TIME_EXCEEDED, _ECHO_REQUEST, _ECHO_REPLY = 3, 128, 129
+INTERVAL = 0.3  # This many seconds pass between rounds, and after the last one.
+_ECHO_HOP_LIMIT = 2
+_DYNAMIC_PORTS = range(49152, 65536)  # RFC 6335 §6
 
 
 class Prober:
+    """`is_blocked` is None until the test has ended."""
+
     def __init__(self, probe: Probe, now: float) -> None:
-        self.probe, self.deadline = probe, now
+        self.probe = probe
+        self.deadline = now
         self.is_blocked: bool | None = None
-        self._rounds, self._token = probe.rounds, rng.randbytes(8)
-        self._ports = rng.randrange(49152, 65536), rfc7050.DNS_PORT
+        self._rounds_left = probe.rounds
+        self._nonce = rng.randbytes(8)  # An Echo Reply returns it, and a Time Exceeded message quotes it.
+        self._query_id = self._nonce[:2]
+        self._source_port = rng.randrange(_DYNAMIC_PORTS.start, _DYNAMIC_PORTS.stop)
+        # These are the protocols in which each of the two addresses has had an answer.
         self._answered: dict[int, set[int]] = {int(probe.candidate): set(), int(probe.control): set()}
-
-    def poll(self, now: float) -> list[Send]:
-        probe = self.probe
-        if now < self.deadline:
-            return []
-        if not self._rounds:  # silence to both proves nothing
-            self._conclude(bool(self._answered[int(probe.control)] - self._answered[int(probe.candidate)]))
-            return []
-        self._rounds, self.deadline = self._rounds - 1, now + INTERVAL
-        echo = struct.pack("!B3x8s", _ECHO_REQUEST, self._token)
-        query = rfc7050.query(int.from_bytes(self._token[:2]))
-        sends = []
-        for source in probe.candidate, probe.control:  # in this order, so that a rate limit cannot fake a block
-            sends.append(Send(icmp_packet(source, probe.target, echo, hop_limit=2), probe.target))
-            sends += [Send(udp_packet(source, each, self._ports, query), each) for each in probe.resolvers]
-        return sends
-
-    def receive(self, data: bytes, sender: IPv6Address, now: float) -> None:
-        packet = read_packet(data)
-        message = packet.payload
-        is_echo = packet.protocol == ICMPV6 and self._token in message and message[0] in (_TIME_EXCEEDED, _ECHO_REPLY)
-        is_dns = packet.protocol == UDP and message[2:4] + message[8:10] == self._ports[0].to_bytes(2) + self._token[:2]
-        if self.is_blocked is None and packet.destination in self._answered and (is_echo or is_dns):
-            self._answered[packet.destination].add(packet.protocol)
-            if ICMPV6 in self._answered[int(self.probe.candidate)]:
-                self._conclude(is_blocked=False)
 
     @property
     def is_proven(self) -> bool:
         """Whether the candidate has had any answer."""
         return bool(self._answered[int(self.probe.candidate)])
 
-    def _conclude(self, is_blocked: bool) -> None:
-        self.is_blocked, self.deadline = is_blocked, FOREVER
+    def poll(self, now: float) -> list[Send]:
+        if now < self.deadline:
+            return []
+        if not self._rounds_left:
+            # If neither address has had an answer, nothing shows that the candidate is blocked.
+            only_for_control = self._answered[int(self.probe.control)] - self._answered[int(self.probe.candidate)]
+            self._finish(is_blocked=bool(only_for_control))
+            return []
+        self._rounds_left -= 1
+        self.deadline = now + INTERVAL
+        # The candidate goes first, so that a router's rate limit cannot make it look blocked.
+        return self._probes_from(self.probe.candidate) + self._probes_from(self.probe.control)
+
+    def _probes_from(self, source: IPv6Address) -> list[Send]:
+        target = self.probe.target
+        echo = struct.pack("!B3x", packets.ICMP6_ECHO_REQUEST) + self._nonce
+        sends = [Send(packets.icmp_packet(source, target, echo, _ECHO_HOP_LIMIT), target)]
+        query = rfc7050.query(int.from_bytes(self._query_id))
+        ports = self._source_port, rfc7050.DNS_PORT
+        for resolver in self.probe.resolvers:
+            sends.append(Send(packets.udp_packet(source, resolver, ports, query), resolver))
+        return sends
+
+    def receive(self, data: bytes, sender: IPv6Address, now: float) -> None:
+        packet = packets.read_packet(data)
+        if self.is_blocked is not None or packet.destination not in self._answered:
+            return
+        if not (self._answers_echo(packet) or self._answers_query(packet)):
+            return
+        self._answered[packet.destination].add(packet.protocol)
+        # An answer to the candidate's echo settles it. After a DNS answer, the echo may still turn out to be blocked.
+        if ICMPV6 in self._answered[int(self.probe.candidate)]:
+            self._finish(is_blocked=False)
+
+    def _answers_echo(self, packet: Packet) -> bool:
+        if packet.protocol != ICMPV6 or self._nonce not in packet.payload:
+            return False
+        icmp_type = packet.payload[0]
+        return icmp_type in (packets.ICMP6_TIME_EXCEEDED, packets.ICMP6_ECHO_REPLY)
+
+    def _answers_query(self, packet: Packet) -> bool:
+        if packet.protocol != UDP:
+            return False
+        destination_port = int.from_bytes(packet.payload[2:4])
+        dns_message = packet.payload[packets.UDP_HEADER_SIZE :]
+        return destination_port == self._source_port and dns_message.startswith(self._query_id)
+
+    def _finish(self, is_blocked: bool) -> None:
+        self.is_blocked = is_blocked
+        self.deadline = FOREVER

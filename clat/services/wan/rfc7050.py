@@ -1,4 +1,4 @@
-"""Finds the NAT64 prefix in what the provider's resolver makes of ipv4only.arpa (RFC 7050, RFC 8880)."""
+"""Discovers the NAT64 prefix from the AAAA records that DNS64 synthesizes for ipv4only.arpa (RFC 7050, RFC 8880)."""
 
 from ipaddress import IPv4Address, IPv6Address, IPv6Network
 from typing import NamedTuple
@@ -11,85 +11,127 @@ from clat.services.machine import Send, rng
 from clat.wire.cursor import Malformed
 from clat.xlat.addresses import PREFIX_LENGTHS, embedding, prefix_fault
 
-NAME, DNS_PORT = "ipv4only.arpa.", 53
-WELL_KNOWN = IPv4Address("192.0.0.170"), IPv4Address("192.0.0.171")
-_SHORTEST_LIFE, _LONGEST_SILENCE, _EARLY = 15, 3600, 10
+DNS_PORT = 53
+WELL_KNOWN_NAME = "ipv4only.arpa."
+WELL_KNOWN_ADDRESSES = (IPv4Address("192.0.0.170"), IPv4Address("192.0.0.171"))
+
+# All times are in seconds.
+_REFRESH_BEFORE_EXPIRY = 10  # RFC 7050 §3
+_MIN_REFRESH_INTERVAL = 3
+_MIN_PREFIX_LIFETIME = 15  # Even with a TTL of zero, the prefix must last until the next answer.
+_MAX_NEGATIVE_TTL = 3600
+
+# Retries are fast for about two minutes, because resolvers are often late when an uplink has just come up.
+_FAST_RETRIES = 40
+_FIRST_TIMEOUT = 0.5
+_MAX_FAST_TIMEOUT = 3
+_FIRST_SLOW_TIMEOUT = 4
+_SLOW_TIMEOUT_INCREMENT = 2
+_MAX_TIMEOUT = 60
 
 
 class Answer(NamedTuple):
     identifier: int
-    is_final: bool  # rather than a server's failure
+    is_final: bool  # It is a positive or a negative answer, rather than a failure or a truncated message.
     prefixes: list[IPv6Network]
     ttl: int
 
 
 def query(identifier: int) -> bytes:
-    return bytes(DNSRecord(DNSHeader(id=identifier, rd=1), q=DNSQuestion(NAME, QTYPE.AAAA)).pack())
+    return bytes(DNSRecord(DNSHeader(id=identifier, rd=1), q=DNSQuestion(WELL_KNOWN_NAME, QTYPE.AAAA)).pack())
 
 
 def parse_answer(data: bytes) -> Answer:
+    """Raises Malformed unless `data` is a response to `query`."""
     try:
         message = DNSRecord.parse(data)
-        is_ours = message.header.qr and message.questions == [DNSQuestion(NAME, QTYPE.AAAA)]
-        records = [(IPv6Address(bytes(each.rdata.data)), each.ttl) for each in message.rr if each.rtype == QTYPE.AAAA]
-        denials = [min(each.ttl, each.rdata.times[-1]) for each in message.auth if each.rtype == QTYPE.SOA]
-    except Exception:  # dnslib raises all sorts on odd input
+        answers_our_query = message.header.qr and message.questions == [DNSQuestion(WELL_KNOWN_NAME, QTYPE.AAAA)]
+        records = [record for record in message.rr if record.rtype == QTYPE.AAAA]
+        addresses = [IPv6Address(bytes(record.rdata.data)) for record in records]
+        # A negative answer lasts for the lesser of the SOA's TTL and its last field, MINIMUM (RFC 2308 §5).
+        negative_ttls = [min(soa.ttl, soa.rdata.times[-1]) for soa in message.auth if soa.rtype == QTYPE.SOA]
+    except Exception:  # dnslib raises many types of exception on invalid input.
         raise Malformed from None
-    if not is_ours:
+    if not answers_our_query:
         raise Malformed
-    ttl = min([ttl for _, ttl in records] or denials or [0])
+    ttl = min(record.ttl for record in records) if records else min(negative_ttls, default=0)
     is_final = message.header.rcode in (RCODE.NOERROR, RCODE.NXDOMAIN) and not message.header.tc
-    return Answer(message.header.id, is_final, prefixes_in([address for address, _ in records]), ttl)
+    return Answer(message.header.id, is_final, prefixes_in(addresses), ttl)
 
 
 def prefixes_in(addresses: list[IPv6Address]) -> list[IPv6Network]:
-    """Where 192.0.0.170 shows at two places, the prefix itself holds it, and .171 must tell (RFC 7050 §3)."""
-    for known in WELL_KNOWN:
-        places = [_places(address, known) for address in addresses]
-        if any(places) and all(len(found) <= 1 for found in places):
-            return [prefix for found in places for prefix in found if not prefix_fault(prefix)]
+    """Returns the NAT64 prefixes with which `addresses` were synthesized.
+
+    If 192.0.0.170 appears twice in one address, then the prefix itself contains those bits, and the search is
+    repeated with 192.0.0.171 (RFC 7050 §3).
+    """
+    for well_known in WELL_KNOWN_ADDRESSES:
+        matches = [_prefixes_that_embed(well_known, address) for address in addresses]
+        is_ambiguous = any(len(prefixes) > 1 for prefixes in matches)
+        if any(matches) and not is_ambiguous:
+            return [prefix for prefixes in matches for prefix in prefixes if not prefix_fault(prefix)]
     return []
 
 
-def _places(address: IPv6Address, known: IPv4Address) -> list[IPv6Network]:
+def _prefixes_that_embed(well_known: IPv4Address, address: IPv6Address) -> list[IPv6Network]:
     candidates = (IPv6Network((address, length), strict=False) for length in PREFIX_LENGTHS)
-    return [prefix for prefix in candidates if embedding(prefix, "").to_ipv4(int(address)) == int(known)]
+    return [prefix for prefix in candidates if embedding(prefix, "").to_ipv4(int(address)) == int(well_known)]
 
 
 class DnsDiscovery:
-    """Asks all resolvers at once, so that a dead one delays nothing."""
+    """Queries all resolvers at once, so that a dead one delays nothing. `offer` is the prefix found, if any."""
 
-    def __init__(self, inquiry: DiscoveryTarget, offer: TimedPrefix | None, now: float) -> None:
-        self.offer, self.deadline = offer, now
-        self._inquiry, self._tries = inquiry, 0
-        self._open: dict[IPv6Address, int] = {}
-        self._denials: list[int] = []
+    def __init__(self, target: DiscoveryTarget, offer: TimedPrefix | None, now: float) -> None:
+        self.offer = offer
+        self.deadline = now
+        self._target = target
+        self._attempts = 0  # This counts the rounds of queries since the last positive answer.
+        self._pending: dict[IPv6Address, int] = {}  # This holds the query's ID for each resolver yet to answer.
+        self._negative_ttls: list[int] = []
 
     def poll(self, now: float) -> list[Send]:
         if now < self.deadline:
             return []
-        servers, sources = self._inquiry.servers, self._inquiry.sources
-        source = sources[self._tries % len(sources)]
-        # Eager for two minutes, since a line that has just come up often has its services late.
-        self.deadline = now + (min(0.5 * 2**self._tries, 3) if self._tries < 40 else min(2 * (self._tries - 38), 60))
-        self._open, self._denials = {server: rng.getrandbits(16) for server in servers}, []
-        self._tries += 1
-        return [Send(query(identifier), server, DNS_PORT, source) for server, identifier in self._open.items()]
+        # Each round uses the next source address, in case the provider does not carry one of them.
+        sources = self._target.sources
+        source = sources[self._attempts % len(sources)]
+        self.deadline = now + self._timeout()
+        self._attempts += 1
+        self._pending = {server: rng.getrandbits(16) for server in self._target.servers}
+        self._negative_ttls = []
+        return [Send(query(identifier), server, DNS_PORT, source) for server, identifier in self._pending.items()]
+
+    def _timeout(self) -> float:
+        if self._attempts < _FAST_RETRIES:
+            return min(_FIRST_TIMEOUT * 2.0**self._attempts, _MAX_FAST_TIMEOUT)
+        slow_attempts = self._attempts - _FAST_RETRIES
+        return min(_FIRST_SLOW_TIMEOUT + _SLOW_TIMEOUT_INCREMENT * slow_attempts, _MAX_TIMEOUT)
 
     def receive(self, data: bytes, sender: IPv6Address, now: float) -> None:
         answer = parse_answer(data)
-        if self._open.get(sender) != answer.identifier or not answer.is_final:
+        if self._pending.get(sender) != answer.identifier or not answer.is_final:
             return
-        del self._open[sender]
-        current = self.offer if self.offer and self.offer.valid_until > now else None
+        del self._pending[sender]
         if answer.prefixes:
-            is_confirmed = current and current.prefix in answer.prefixes
-            if current and not is_confirmed and current.source in self._open:
-                return  # resolvers may differ; ours has the first word
-            prefix = current.prefix if current and is_confirmed else answer.prefixes[0]
-            self.offer = TimedPrefix(prefix, now + max(answer.ttl, _SHORTEST_LIFE), source=sender)
-            self.deadline, self._tries, self._open = now + max(answer.ttl - _EARLY, 3), 0, {}
-            return
-        self._denials.append(answer.ttl)
-        if not self._open:
-            self.offer, self.deadline = None, max(self.deadline, now + min(*self._denials, _LONGEST_SILENCE))
+            self._on_positive_answer(answer, sender, now)
+        else:
+            self._on_negative_answer(answer, now)
+
+    def _on_positive_answer(self, answer: Answer, sender: IPv6Address, now: float) -> None:
+        prefix = answer.prefixes[0]
+        if self.offer and self.offer.valid_until > now:
+            if self.offer.prefix in answer.prefixes:
+                prefix = self.offer.prefix
+            elif self.offer.source in self._pending:
+                return  # Resolvers may disagree. We wait for the one that gave us our prefix, so as not to flap.
+        self.offer = TimedPrefix(prefix, now + max(answer.ttl, _MIN_PREFIX_LIFETIME), source=sender)
+        self.deadline = now + max(answer.ttl - _REFRESH_BEFORE_EXPIRY, _MIN_REFRESH_INTERVAL)
+        self._attempts = 0
+        self._pending = {}
+
+    def _on_negative_answer(self, answer: Answer, now: float) -> None:
+        """Gives up the prefix once every resolver has answered, and waits out the negative TTL (RFC 7050 §3)."""
+        self._negative_ttls.append(answer.ttl)
+        if not self._pending:
+            self.offer = None
+            self.deadline = max(self.deadline, now + min(*self._negative_ttls, _MAX_NEGATIVE_TTL))

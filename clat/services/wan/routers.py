@@ -1,4 +1,7 @@
-"""Listens to the uplink's routers. The kernel does too, but it keeps neither PREF64 nor resolvers."""
+"""Solicits and records the uplink's Router Advertisements (RFC 4861 §6.3).
+
+The kernel processes them too, but it keeps neither PREF64 nor RDNSS options.
+"""
 
 from collections.abc import Iterable
 from ipaddress import IPv6Address, IPv6Network
@@ -9,57 +12,102 @@ from clat.wire import nd
 from clat.wire.cursor import Malformed, is_reachable
 from clat.xlat.addresses import prefix_fault
 
-MAX_ENTRIES = 16  # of each kind
-_FIRST_INTERVAL, _LONGEST_INTERVAL = 1, 3600  # RFC 7559
+MAX_ENTRIES = 16  # Each list is cut to this length, so that a flood of advertisements cannot fill the memory.
+
+# Solicitations are repeated with exponential back-off until a router answers (RFC 7559 §2). Times are in seconds.
+RTR_SOLICITATION_INTERVAL = 1  # The RFC's value is 4.
+MAX_RTR_SOLICITATION_INTERVAL = 3600
+
+_SOLICIT_BEFORE_EXPIRY = 2  # We solicit again this long before the last default router expires.
+_MIN_SOLICIT_DELAY = 1
 
 
 class RouterListener:
     def __init__(self, advertised: RaState) -> None:
         self.advertised = advertised
         self.deadline = FOREVER
-        self.moves = 0  # how often the link turned out to lead to another network
-        self._mac, self._interval, self._may_have_moved = b"", 0.0, False
+        self.moves = 0  # This counts the times that the link came up in another network.
+        self._mac = b""
+        self._interval = 0.0
+        self._may_have_moved = False
 
     def attach(self, mac: bytes, now: float) -> None:
-        self._mac, self._may_have_moved = mac, True
-        self.deadline, self._interval = now, _FIRST_INTERVAL
+        """The link has come up, and may lead to another network than before."""
+        self._mac = mac
+        self._may_have_moved = True
+        self._interval = RTR_SOLICITATION_INTERVAL
+        self.deadline = now
 
     def poll(self, now: float) -> list[Send]:
         if now < self.deadline:
             return []
-        self.deadline, self._interval = now + jittered(self._interval), min(2 * self._interval, _LONGEST_INTERVAL)
+        self.deadline = now + jittered(self._interval)
+        self._interval = min(2 * self._interval, MAX_RTR_SOLICITATION_INTERVAL)
         return [Send(nd.solicitation(self._mac), nd.ALL_ROUTERS)]
 
     def receive(self, data: bytes, sender: IPv6Address, now: float) -> None:
-        if not sender.is_link_local:
+        if not sender.is_link_local:  # §6.1.2
             raise Malformed
-        said, known = nd.parse_advertisement(data), self.advertised
-        prefixes = [item for item in said.prefixes if is_routable(item.prefix)]
-        if self._may_have_moved and prefixes:
-            self._may_have_moved = False
-            if known.prefixes and not {item.prefix for item in prefixes} & {grant.prefix for grant in known.prefixes}:
-                known, self.moves = RaState(), self.moves + 1
-        pref64, earlier = [item for item in said.pref64 if not prefix_fault(item.prefix)], known.pref64
-        if named := {item.prefix for item in pref64 if item.valid}:  # few routers withdraw the prefix that they replace
-            earlier = tuple(grant for grant in earlier if grant.source != sender or grant.prefix in named)
-        resolvers = [item for item in said.resolvers if is_reachable(item.prefix.network_address)]
+        ra = nd.parse_advertisement(data)
+        router = nd.Entry(IPv6Network(sender), ra.router_lifetime)
+        prefixes = [entry for entry in ra.prefixes if is_routable(entry.prefix)]
+        resolvers = [entry for entry in ra.resolvers if is_reachable(entry.prefix.network_address)]
+        pref64 = [entry for entry in ra.pref64 if not prefix_fault(entry.prefix)]
+
+        self._detect_move(prefixes)
+        known = self.advertised
         self.advertised = RaState(
-            routers=_merged(known.routers, [nd.Item(IPv6Network(sender), said.router_lifetime)], sender, now),
-            prefixes=_merged(known.prefixes, prefixes, sender, now),
-            resolvers=_merged(known.resolvers, resolvers, sender, now),
-            pref64=_merged(earlier, pref64, sender, now),
-            mentions_dhcpv6=known.mentions_dhcpv6 or said.mentions_dhcpv6,
+            routers=_merge(known.routers, [router], sender, now),
+            prefixes=_merge(known.prefixes, prefixes, sender, now),
+            resolvers=_merge(known.resolvers, resolvers, sender, now),
+            pref64=_merge(_without_replaced(known.pref64, pref64, sender), pref64, sender, now),
+            mentions_dhcpv6=known.mentions_dhcpv6 or ra.mentions_dhcpv6,
         )
-        if said.router_lifetime:  # ask again when the last router is about to run out
-            self.deadline = max(now + 1, max(router.valid_until for router in self.advertised.routers) - 2)
-            self._interval = _FIRST_INTERVAL
+        if ra.router_lifetime:
+            last_expiry = max(each.valid_until for each in self.advertised.routers)
+            self.deadline = max(now + _MIN_SOLICIT_DELAY, last_expiry - _SOLICIT_BEFORE_EXPIRY)
+            self._interval = RTR_SOLICITATION_INTERVAL
+
+    def _detect_move(self, prefixes: list[nd.Entry]) -> None:
+        """Forgets the old network if none of the first prefixes after `attach` is one that we knew."""
+        if not (self._may_have_moved and prefixes):
+            return
+        self._may_have_moved = False
+        known = {each.prefix for each in self.advertised.prefixes}
+        if known and known.isdisjoint(entry.prefix for entry in prefixes):
+            self.advertised = RaState()
+            self.moves += 1
 
 
-def _merged(
-    known: tuple[TimedPrefix, ...], items: Iterable[nd.Item], sender: IPv6Address, now: float
+def _without_replaced(
+    known: tuple[TimedPrefix, ...], pref64: list[nd.Entry], sender: IPv6Address
 ) -> tuple[TimedPrefix, ...]:
-    """News goes to the front; a mere refresh changes no order, so two routers cannot make us flap."""
-    said = {p: TimedPrefix(p, until(now, valid), until(now, preferred), source=sender) for p, valid, preferred in items}
-    table = {grant.prefix: grant for grant in alive(known, now)}
-    has_news = any(grant.prefix not in table for grant in alive(said.values(), now))
-    return alive(((said if has_news else {}) | table | said).values(), now)[:MAX_ENTRIES]
+    """A router's NAT64 prefixes replace its earlier ones, because few routers withdraw a prefix when it changes."""
+    current = {entry.prefix for entry in pref64 if entry.valid_lifetime}
+    if not current:
+        return known
+    return tuple(each for each in known if each.source != sender or each.prefix in current)
+
+
+def _merge(
+    known: tuple[TimedPrefix, ...], entries: Iterable[nd.Entry], sender: IPv6Address, now: float
+) -> tuple[TimedPrefix, ...]:
+    """Updates a list with the entries of one advertisement.
+
+    An advertisement with a new entry moves to the front, so that a change takes effect at once. One that only
+    refreshes lifetimes leaves the order alone, so that two routers cannot make us flap between their prefixes.
+    """
+    old = {each.prefix: each for each in alive(known, now)}
+    received = {
+        entry.prefix: TimedPrefix(
+            entry.prefix, until(now, entry.valid_lifetime), until(now, entry.preferred_lifetime), source=sender
+        )
+        for entry in entries
+    }
+    has_new_entry = any(each.prefix not in old for each in alive(received.values(), now))
+    if has_new_entry:
+        merged = list(received.values())
+        merged += [each for prefix, each in old.items() if prefix not in received]
+    else:
+        merged = [received.get(prefix, each) for prefix, each in old.items()]
+    return alive(merged, now)[:MAX_ENTRIES]  # An entry with a lifetime of zero drops out here.

@@ -1,3 +1,5 @@
+"""Router advertisements in both directions, and PREF64 discovery by DNS and PCP."""
+
 from ipaddress import IPv4Address, IPv6Address, IPv6Network
 
 import pytest
@@ -25,53 +27,53 @@ def advertisement(*offers, more=b""):
     return bytes(s.ICMPv6ND_RA(cksum=0)) + b"".join(map(bytes, options)) + bytes(more)
 
 
-def hear(listener, *offers, sender=ROUTER, now=0, more=b""):
+def receive_ra(listener, *offers, sender=ROUTER, now=0, more=b""):
     listener.receive(advertisement(*offers, more=more), sender, now)
-    return [grant.prefix for grant in listener.advertised.pref64]
+    return [each.prefix for each in listener.advertised.pref64]
 
 
 def test_pref64_is_followed():
     listener = RouterListener(RaState())
-    assert hear(listener, (A, 80)) == hear(listener) == [A]
-    assert hear(listener, (B, 80)) == [B]
-    assert hear(listener, (B, 0), (A, 80)) == [A]
-    assert hear(listener, now=80) == []
+    assert receive_ra(listener, (A, 80)) == receive_ra(listener) == [A]
+    assert receive_ra(listener, (B, 80)) == [B]
+    assert receive_ra(listener, (B, 0), (A, 80)) == [A]
+    assert receive_ra(listener, now=80) == []
 
 
 def test_two_routers_do_not_make_us_flap():
     listener = RouterListener(RaState())
-    hear(listener, (A, 80))
-    assert hear(listener, (B, 80), sender=OTHER) == hear(listener, (A, 80)) == [B, A]
+    receive_ra(listener, (A, 80))
+    assert receive_ra(listener, (B, 80), sender=OTHER) == receive_ra(listener, (A, 80)) == [B, A]
 
 
-def test_another_network_voids_what_the_last_one_said():
+def test_a_move_to_another_network_forgets_the_old_advertisements():
     listener = RouterListener(RaState())
-    hear(listener, (A, 80), more=s.ICMPv6NDOptPrefixInfo(prefix="2001:db8:1::"))
+    receive_ra(listener, (A, 80), more=s.ICMPv6NDOptPrefixInfo(prefix="2001:db8:1::"))
     for prefix, expected in ("2001:db8:1::", [A]), ("2001:db8:2::", []):
         listener.attach(b"", 0)
-        assert hear(listener, more=s.ICMPv6NDOptPrefixInfo(prefix=prefix)) == expected
+        assert receive_ra(listener, more=s.ICMPv6NDOptPrefixInfo(prefix=prefix)) == expected
 
 
 def test_bad_advertisements():
     listener = RouterListener(RaState())
-    assert hear(listener, more=s.ICMPv6NDOptPREF64(scaledlifetime=9, plc=6, prefix="64:ff9b::")) == []
+    assert receive_ra(listener, more=s.ICMPv6NDOptPREF64(scaledlifetime=9, plc=6, prefix="64:ff9b::")) == []
     for options in {"more": b"\1\0" + bytes(6)}, {"sender": SOURCE}:
         with pytest.raises(Malformed):
-            hear(listener, (A, 80), **options)
-    assert hear(listener) == []
+            receive_ra(listener, (A, 80), **options)
+    assert receive_ra(listener) == []
 
 
 def test_a_flood_grows_no_table():
     listener = RouterListener(RaState())
     for n in range(1, 200):
         more = s.ICMPv6NDOptPrefixInfo(prefix=f"2001:db8:{n}::") / s.ICMPv6NDOptRDNSS(dns=[f"2001:db8::{n}"])
-        hear(listener, (IPv6Network(f"2001:db8:{n}::/96"), 80), sender=ROUTER + n, more=more)
-    heard = listener.advertised
-    assert set(map(len, (heard.routers, heard.prefixes, heard.resolvers, heard.pref64))) == {MAX_ENTRIES}
+        receive_ra(listener, (IPv6Network(f"2001:db8:{n}::/96"), 80), sender=ROUTER + n, more=more)
+    state = listener.advertised
+    assert set(map(len, (state.routers, state.prefixes, state.resolvers, state.pref64))) == {MAX_ENTRIES}
 
 
 def test_lan_advertisements_keep_to_the_lease_and_withdraw():
-    def advert(pref64):
+    def ra_config(pref64):
         prefixes = (
             TimedPrefix(IPv6Network("2001:db8:1::/64"), 9000, 100),
             TimedPrefix(IPv6Network("2001:db8:2::/64"), 0, 0),
@@ -79,21 +81,19 @@ def test_lan_advertisements_keep_to_the_lease_and_withdraw():
         return RaConfig(Interface("lan", 1), True, prefixes, pref64=(TimedPrefix(pref64),))
 
     def options(now):
-        said = s.ICMPv6ND_RA(advertiser.poll(now)[0].data)
+        ra = s.ICMPv6ND_RA(advertiser.poll(now)[0].data)
         prefixes = [
-            (o.validlifetime, o.preferredlifetime)
-            for o in said.iterpayloads()
-            if isinstance(o, s.ICMPv6NDOptPrefixInfo)
+            (o.validlifetime, o.preferredlifetime) for o in ra.iterpayloads() if isinstance(o, s.ICMPv6NDOptPrefixInfo)
         ]
         return (
-            said.routerlifetime,
+            ra.routerlifetime,
             prefixes,
-            [(o.prefix, o.scaledlifetime * 8) for o in said.iterpayloads() if isinstance(o, s.ICMPv6NDOptPREF64)],
+            [(o.prefix, o.scaledlifetime * 8) for o in ra.iterpayloads() if isinstance(o, s.ICMPv6NDOptPREF64)],
         )
 
-    advertiser = Advertiser(advert(A), 0)
+    advertiser = Advertiser(ra_config(A), 0)
     assert options(0) == (2700, [(5400, 100), (0, 0)], [("64:ff9b::", 5400)])
-    advertiser.update(advert(B), 1)
+    advertiser.update(ra_config(B), 1)
     assert advertiser.deadline == 3
     assert options(3)[2] == [("2001:db8:64::", 5400), ("64:ff9b::", 0)]
     assert s.ICMPv6ND_RA(advertiser.farewell(4).data).routerlifetime == 0
@@ -111,13 +111,15 @@ def test_dns_finds_every_prefix_length(prefix):
 
 
 def dns_answer(query, prefix=None, ttl=600):
-    asked = DNS(query.data)
+    parsed = DNS(query.data)
     records = (
         [DNSRR(rrname="ipv4only.arpa", type="AAAA", ttl=ttl, rdata=str(a)) for a in synthesised(prefix)]
         if prefix
         else []
     )
-    return bytes(DNS(id=asked.id, qr=1, qd=asked.qd, an=records, ns=[] if prefix else [DNSRRSOA(ttl=ttl, minimum=ttl)]))
+    return bytes(
+        DNS(id=parsed.id, qr=1, qd=parsed.qd, an=records, ns=[] if prefix else [DNSRRSOA(ttl=ttl, minimum=ttl)])
+    )
 
 
 def test_dns_follows_ttls_and_waits_for_no_dead_resolver():
