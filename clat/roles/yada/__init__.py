@@ -1,8 +1,9 @@
 """IPv4 realms joined by a shaft (draft-thubert-v6ops-yada-yatt-01). Experimental, and imported by no other role.
 
-A packet between realms has three forms. A node reads one into a Message and writes another:
+Section and figure numbers in this package are those of the draft. A packet between realms has three formats.
+A node (nodes.py) reads one of them into a Message (message.py), and writes that in another:
 
-    bump.py       plain IPv4, the peer hidden behind an address of a local pool
-    envelope.py   YADA: realms in an outer IPv4 header, hosts in the inner one
-    yatt.py       IPv6, with realm and host inside each address
+    bump.py       Plain IPv4, in which an address of a local NAT pool stands for the peer.
+    envelope.py   YADA, with the realm addresses in an outer IPv4 header and the host addresses in an inner one.
+    yatt.py       IPv6, with the realm address and the host address inside each IPv6 address.
 """

@@ -1,4 +1,4 @@
-"""Double addresses, and their IPv6 form (§6)."""
+"""YADA addresses (§5), and the YATT addresses that embed them (§6)."""
 
 from ipaddress import IPv4Address, IPv6Network
 from typing import NamedTuple
@@ -6,8 +6,13 @@ from typing import NamedTuple
 from clat.roles.config import YadaSettings
 from clat.xlat.addresses import is_illegal_ipv4
 
+_HOST_BITS = 32
+_HOST_MASK = (1 << _HOST_BITS) - 1
+
 
 class Double(NamedTuple):
+    """A YADA address, as a double-A record holds it: a realm address, and a host's IPv4 address in that realm."""
+
     realm: int
     host: int
 
@@ -16,29 +21,37 @@ class Double(NamedTuple):
 
 
 class Addressing:
-    """A YATT address is the space, the realm, the host and the interface identifier, in this order (Figure 4)."""
+    """A YATT address consists of the YATT space, the realm, the host and the IID, in this order (Figure 4).
 
-    def __init__(self, chosen: YadaSettings) -> None:
-        self._shaft, self._shaft_mask = int(chosen.shaft.network_address), int(chosen.shaft.netmask)
-        self._realm_mask = (1 << chosen.yatt_realm_bits) - 1
-        self._host_shift = 128 - chosen.yatt_prefix_length
-        self._constant = int(chosen.yatt_space.network_address) | int(chosen.yatt_iid)
+    The leftmost bits of the realm address may be left out, because the shaft prefix fixes them.
+    """
+
+    def __init__(self, settings: YadaSettings) -> None:
+        self._shaft = int(settings.shaft.network_address)
+        self._shaft_mask = int(settings.shaft.netmask)
+        self._realm_mask = (1 << settings.yatt_realm_bits) - 1
+        self._iid_bits = 128 - settings.yatt_prefix_length
+        self._space_and_iid = int(settings.yatt_space.network_address) | int(settings.yatt_iid)
 
     def is_realm(self, address: int) -> bool:
-        return address & self._shaft_mask == self._shaft
+        return (address & self._shaft_mask) == self._shaft
 
     def is_valid(self, double: Double) -> bool:
-        """No host may have an address of the shaft (§2.2)."""
-        return self.is_realm(double.realm) and not (self.is_realm(double.host) or is_illegal_ipv4(double.host))
+        """The realm address must be in the shaft, and the host address must not (§2.2)."""
+        return self.is_realm(double.realm) and not self.is_realm(double.host) and not is_illegal_ipv4(double.host)
 
     def to_ipv6(self, double: Double) -> int:
-        return self._constant | ((double.realm & self._realm_mask) << 32 | double.host) << self._host_shift
+        realm_and_host = ((double.realm & self._realm_mask) << _HOST_BITS) | double.host
+        return self._space_and_iid | (realm_and_host << self._iid_bits)
 
     def from_ipv6(self, address: int) -> Double | None:
-        realm, host = divmod(address >> self._host_shift, 1 << 32)
-        double = Double(self._shaft | realm & self._realm_mask, host)
+        yatt_prefix = address >> self._iid_bits
+        realm_bits = (yatt_prefix >> _HOST_BITS) & self._realm_mask
+        double = Double(realm=self._shaft | realm_bits, host=yatt_prefix & _HOST_MASK)
+        # The way back checks the YATT space and the IID.
         return double if self.is_valid(double) and self.to_ipv6(double) == address else None
 
     def prefix(self, first: Double, host_length: int) -> IPv6Network:
-        """Of the hosts that share the realm and their first `host_length` bits."""
-        return IPv6Network((self.to_ipv6(first), 96 - self._host_shift + host_length), strict=False)
+        """Returns the IPv6 prefix of the hosts that share the realm and `host_length` leading bits with `first`."""
+        bits_before_host = 128 - self._iid_bits - _HOST_BITS
+        return IPv6Network((self.to_ipv6(first), bits_before_host + host_length), strict=False)

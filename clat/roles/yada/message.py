@@ -1,4 +1,4 @@
-"""A packet between two realms, whatever its form on the wire."""
+"""A packet between two realms, independent of its format on the wire."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,27 +10,31 @@ from clat.xlat import icmp
 from clat.xlat.drops import Drop, Reason
 from clat.xlat.headers import Packet, build
 
-_RELAYED = icmp.UNREACHABLE, icmp.TIME_EXCEEDED, icmp.PARAMETER_PROBLEM
+_RELAYED_TYPES = (icmp.UNREACHABLE, icmp.TIME_EXCEEDED, icmp.PARAMETER_PROBLEM)
 
 
-class Complaint(NamedTuple):
-    """An ICMP error. Its MTU or pointer is meant for the plain IPv4 packet."""
+class IcmpError(NamedTuple):
+    """An ICMPv4 error. Its MTU or pointer refers to the quoted packet as plain IPv4, without an outer header."""
 
     kind: icmp.Kind
-    about: "Message"
-    extension: bytes = b""
+    quoted: "Message"
+    extension: bytes = b""  # RFC 4884
+
+    @property
+    def is_fragmentation_needed(self) -> bool:
+        return self.kind.type == icmp.UNREACHABLE and self.kind.code == icmp.FRAGMENTATION_NEEDED
 
 
 @dataclass(slots=True)
 class Message:
     source: Double
     destination: Double
-    packet: Packet  # IPv4, with checksums as if it went straight from the one host's address to the other's
-    complaint: Complaint | None = None  # takes the place of the payload
+    packet: Packet  # This is IPv4, with checksums as if it went straight from one host address to the other.
+    error: IcmpError | None = None  # If there is one, it takes the place of the packet's payload.
 
 
-class Form(Protocol):
-    """Both raise Drop."""
+class Format(Protocol):
+    """One of the three formats on the wire. Both methods may raise Drop."""
 
     def read(self, packet: Packet, now: float) -> Message: ...
 
@@ -38,23 +42,25 @@ class Form(Protocol):
 
 
 @contextmanager
-def in_a_quote() -> Iterator[None]:
+def translating_quote() -> Iterator[None]:
+    """Counts any drop in the block as the fault of the quoted packet, rather than of the ICMP error around it."""
     try:
         yield
     except Drop:
         raise Drop(Reason.QUOTE_NOT_TRANSLATABLE) from None
 
 
-def complaint(kind: icmp.Kind, about: Message, extension: bytes) -> Complaint:
-    if kind.type not in _RELAYED:
+def checked_error(kind: icmp.Kind, quoted: Message, extension: bytes) -> IcmpError:
+    """Drops an error that means nothing in another realm, and an error about an error (RFC 1122 §3.2.2)."""
+    if kind.type not in _RELAYED_TYPES:
         raise Drop(Reason.ICMP_NOT_TRANSLATABLE)
-    if icmp.is_error(about.packet):
+    if icmp.is_error(quoted.packet):
         raise Drop(Reason.QUOTE_NOT_TRANSLATABLE)
-    return Complaint(kind, about, extension)
+    return IcmpError(kind, quoted, extension)
 
 
-def carrying(carrier: Packet, kind: icmp.Kind, quoted: Packet, extension: bytes) -> Packet:
-    """A copy of `carrier` that holds the error."""
-    with in_a_quote():
+def error_packet(header: Packet, kind: icmp.Kind, quoted: Packet, extension: bytes) -> Packet:
+    """Returns a packet with the IP header of `header`, whose payload is the ICMP error."""
+    with translating_quote():
         error = icmp.Error(kind, build(quoted), extension, quote_is_cut=len(quoted.payload) < quoted.length)
-    return icmp.write_error(error, replace(carrier, fragment=None), icmp.LARGEST_ERROR[carrier.version])
+    return icmp.write_error(error, replace(header, fragment=None), icmp.LARGEST_ERROR[header.version])

@@ -5,7 +5,7 @@ from dataclasses import replace
 from clat.roles.drops import YadaReason
 from clat.roles.yada.bump import Bump
 from clat.roles.yada.envelope import IP_IN_IP, Envelope
-from clat.roles.yada.message import Form, Message
+from clat.roles.yada.message import Format, Message
 from clat.roles.yada.pool import Pool
 from clat.roles.yada.settings import ENVELOPE_SIZE, Settings
 from clat.roles.yada.yatt import Yatt
@@ -16,26 +16,22 @@ from clat.xlat.headers import Packet, build, parse
 from clat.xlat.own_errors import Answers
 from clat.xlat.translator import Observer, check_protocol
 
-_PROTOCOL_UNREACHABLE = bytes((icmp.UNREACHABLE, 2))
-_PROHIBITED = icmp.Kind(icmp.UNREACHABLE, 13)
+# Codes of ICMPv4 Destination Unreachable (RFC 1812 §5.2.7.1).
+_PROTOCOL_UNREACHABLE = 2
+_ADMINISTRATIVELY_PROHIBITED = 13
 
 
 class Node:
-    """Stands between an inside, which is a host's programs or a router's realm, and an outside."""
+    """Translates between an inside and an outside. The inside is a host's programs, or a router's realm."""
 
-    def __init__(self, settings: Settings, observer: Observer, ipv4_inside: Form) -> None:
-        self.settings, self.observer = settings, observer
-        self._envelope, self._yatt = Envelope(settings), Yatt(settings)
-        self._inside: Form = self._yatt if settings.yada.inside == "ipv6" else ipv4_inside
-        self._outside: Form = self._yatt if settings.yada.outside == "ipv6" else self._envelope
-        self._answers = Answers(settings.errors_per_second, observer.counters)
-
-    def _take(self, packet: Packet, now: float) -> tuple[Message, bool]:
-        """What the packet says, and whether it goes inward."""
-        raise NotImplementedError
-
-    def _form_of(self, packet: Packet) -> Form:
-        return self._yatt if packet.version == 6 else self._envelope
+    def __init__(self, settings: Settings, observer: Observer, ipv4_inside: Format) -> None:
+        self.settings = settings
+        self.observer = observer
+        self._envelope = Envelope(settings)
+        self._yatt = Yatt(settings)
+        self._inside: Format = self._yatt if settings.yada.inside == "ipv6" else ipv4_inside
+        self._outside: Format = self._yatt if settings.yada.outside == "ipv6" else self._envelope
+        self._own_errors = Answers(settings.errors_per_second, observer.counters)
 
     def translate(self, data: bytes, now: float) -> list[bytes]:
         packet = None
@@ -44,74 +40,99 @@ class Node:
             return [build(result) for result in self._forward(packet, now)]
         except Drop as drop:
             self.observer.dropped(drop.reason, packet)
-            return self._answer(drop, packet, data, now) if packet else []
+            return self._error_for(drop, packet, data, now) if packet else []
+
+    def _read(self, packet: Packet, now: float) -> tuple[Message, bool]:
+        """Returns the packet's message, and whether it is inbound."""
+        raise NotImplementedError
+
+    def _format_of(self, packet: Packet) -> Format:
+        return self._yatt if packet.version == 6 else self._envelope
 
     def _forward(self, packet: Packet, now: float) -> list[Packet]:
         check_protocol(packet)
-        message, is_inward = self._take(packet, now)
+        message, is_inbound = self._read(packet, now)
         check_protocol(message.packet)
-        if is_inward and message.destination.host == self.settings.speaker.host:  # its route leads back to us
+        # The source address of our own errors is routed to us, so a packet for it would loop.
+        if is_inbound and message.destination.host == self.settings.speaker.host:
             raise Drop(Reason.DESTINATION_NOT_MAPPED)
-        if message.packet.hop_limit <= self.settings.spends_hop:
+        hops_spent = 1 if self.settings.spends_hop else 0
+        if message.packet.hop_limit <= hops_spent:
             raise Drop(Reason.HOP_LIMIT_EXCEEDED)
-        message.packet.hop_limit -= self.settings.spends_hop
-        results = (self._inside if is_inward else self._outside).write(message, now)
-        if message.complaint and message.complaint.kind[:2] == (icmp.UNREACHABLE, icmp.FRAGMENTATION_NEEDED):
-            self.observer.path_narrowed(max(MIN_IPV6_MTU, message.complaint.kind.value + ENVELOPE_SIZE))
-        self.observer.counters.to_ipv4 += is_inward
-        self.observer.counters.to_ipv6 += not is_inward
+        message.packet.hop_limit -= hops_spent
+
+        results = (self._inside if is_inbound else self._outside).write(message, now)
+        if message.error and message.error.is_fragmentation_needed:
+            self.observer.path_narrowed(max(MIN_IPV6_MTU, message.error.kind.value + ENVELOPE_SIZE))
+        # The counters are named for a CLAT, whose inside is IPv4. Here they count directions, whatever the formats.
+        if is_inbound:
+            self.observer.counters.to_ipv4 += 1
+        else:
+            self.observer.counters.to_ipv6 += 1
         return results
 
-    def _answer(self, drop: Drop, packet: Packet, data: bytes, now: float) -> list[bytes]:
-        """As any router would. The source realm's router takes the error on from there."""
+    def _error_for(self, drop: Drop, packet: Packet, data: bytes, now: float) -> list[bytes]:
+        """Sends the ICMP error that any router would. The source realm's router relays it to the source host."""
         if drop.reason == Reason.TOO_BIG and packet.protocol == IP_IN_IP:
-            drop.value += ENVELOPE_SIZE
-        if drop.reason == YadaReason.POOL_EXHAUSTED:  # The sender hears the same as for a missing mapping.
-            drop = Drop(Reason.DESTINATION_NOT_MAPPED)
-        speaker = self.settings.speaker
-        source = speaker.host if packet.version == 4 else self.settings.addressing.to_ipv6(speaker)
-        return self._answers.answer(drop, packet, data, source, now)
+            drop.value += ENVELOPE_SIZE  # The MTU was worked out for the inner packet.
+        if drop.reason == YadaReason.POOL_EXHAUSTED:
+            drop = Drop(Reason.DESTINATION_NOT_MAPPED)  # The sender gets the same error as for a missing mapping.
+        error_source = self.settings.speaker
+        source = error_source.host if packet.version == 4 else self.settings.addressing.to_ipv6(error_source)
+        return self._own_errors.answer(drop, packet, data, source, now)
 
 
 class Host(Node):
+    """Translates for its own programs, and for the hosts on its LAN if it has one."""
+
     def __init__(self, settings: Settings, observer: Observer, pool: Pool) -> None:
         super().__init__(settings, observer, Bump(settings, pool))
         self._pool = pool
 
-    def _take(self, packet: Packet, now: float) -> tuple[Message, bool]:
+    def _read(self, packet: Packet, now: float) -> tuple[Message, bool]:
         settings = self.settings
         if packet.destination == settings.speaker.host:
             raise Drop(Reason.DESTINATION_NOT_MAPPED)
-        if settings.yada.inside == "ipv6":
-            is_inward = packet.version == 4
+        is_inbound = self._is_inbound(packet)
+        if is_inbound:
+            message = self._format_of(packet).read(packet, now)
+            local, reason = message.destination, Reason.DESTINATION_NOT_MAPPED
         else:
-            is_inward = packet.version == 6 or packet.destination not in self._pool
-        message = (self._form_of(packet) if is_inward else self._inside).read(packet, now)
-        ours = message.destination if is_inward else message.source
-        if ours.realm not in settings.realms or not settings.is_own_host(ours.host):
-            raise Drop(Reason.DESTINATION_NOT_MAPPED if is_inward else Reason.SOURCE_NOT_MAPPED)
-        return message, is_inward
+            message = self._inside.read(packet, now)
+            local, reason = message.source, Reason.SOURCE_NOT_MAPPED
+        if local.realm not in settings.realms or not settings.is_own_host(local.host):
+            raise Drop(reason)
+        return message, is_inbound
+
+    def _is_inbound(self, packet: Packet) -> bool:
+        if self.settings.yada.inside == "ipv6":
+            return packet.version == 4
+        return packet.version == 6 or packet.destination not in self._pool
 
 
 class ShaftRouter(Node):
-    """Routing hands it packets for its realm from anywhere, and those for other realms only from inside."""
+    """Routing hands it packets for its realm from anywhere, and packets for other realms only from inside."""
 
     def __init__(self, settings: Settings, observer: Observer) -> None:
-        super().__init__(settings, observer, Envelope(settings, delivers=True))
+        super().__init__(settings, observer, Envelope(settings, swaps_destinations=True))
 
-    def _take(self, packet: Packet, now: float) -> tuple[Message, bool]:
-        message, realms = self._form_of(packet).read(packet, now), self.settings.realms
-        is_inward = message.destination.realm in realms
-        if not is_inward and message.source.realm not in realms:
+    def _read(self, packet: Packet, now: float) -> tuple[Message, bool]:
+        message = self._format_of(packet).read(packet, now)
+        is_inbound = message.destination.realm in self.settings.realms
+        is_from_our_realm = message.source.realm in self.settings.realms
+        if not is_inbound and not is_from_our_realm:
             raise Drop(YadaReason.FOREIGN_SOURCE_REALM)
-        is_refusal = packet.version == 4 and packet.is_icmp and packet.payload.startswith(_PROTOCOL_UNREACHABLE)
-        if is_refusal and message.complaint and message.source.realm in realms:
-            # One of our hosts knows no IP in IP. Its error would blame the inner protocol, so the source gets ours.
+        if message.error and is_from_our_realm and _is_protocol_unreachable(packet):
+            # One of our hosts does not support IP in IP. Once relayed, its error would seem to be about the inner
+            # protocol, so the source gets an error of ours instead.
             self.observer.dropped(YadaReason.NOT_YADA, packet)
-            speaker = self.settings.speaker
-            carrier, refusal = (
-                replace(message.packet, source=speaker.host),
-                message.complaint._replace(kind=_PROHIBITED),
-            )
-            return Message(speaker, message.destination, carrier, refusal), is_inward
-        return message, is_inward
+            error_source = self.settings.speaker
+            header = replace(message.packet, source=error_source.host)
+            error = message.error._replace(kind=icmp.Kind(icmp.UNREACHABLE, _ADMINISTRATIVELY_PROHIBITED))
+            message = Message(error_source, message.destination, header, error)
+        return message, is_inbound
+
+
+def _is_protocol_unreachable(packet: Packet) -> bool:
+    type_and_code = bytes((icmp.UNREACHABLE, _PROTOCOL_UNREACHABLE))
+    return packet.version == 4 and packet.is_icmp and packet.payload.startswith(type_and_code)

@@ -32,8 +32,8 @@ def error(kind, code, quote, source, destination, **fields):
     return IP(src=source, dst=destination) / ICMP(type=kind, code=code, **fields) / bytes(quote)
 
 
-def opened(packet):
-    """The four addresses, and the ICMP message inside."""
+def decapsulated(packet):
+    """Returns the four addresses, and the ICMP message inside."""
     data = bytes(packet)
     inner = judged(data[20:])
     return (judged(data).src, packet.dst, inner.src, inner.dst), data[40:]
@@ -87,7 +87,7 @@ def test_a_hosts_own_error_quotes_both_headers_and_becomes_plain_again():
     target = client.one(figure3(DATAGRAM, TWO, ONE)).src
     arrived = server.one(figure3(DATAGRAM))
     sent = server.one(error(3, 3, arrived, HOST2, arrived.src))
-    addresses, message = opened(sent)
+    addresses, message = decapsulated(sent)
     assert (addresses, message[8:]) == ((REALM2, REALM1, HOST2, HOST1), bytes(figure2(DATAGRAM, ttl=63)))
     seen = judged(bytes(client.one(sent)))
     assert (seen.src, seen.code, bytes(seen)[28:]) == (
@@ -102,31 +102,37 @@ def test_a_hosts_own_error_quotes_both_headers_and_becomes_plain_again():
     [(REALM1, figure2, (REALM1, HOST1, "10.9.9.9", REALM1)), (REALM2, figure3, (REALM2, REALM1, "10.9.9.9", HOST1))],
 )
 def test_a_legacy_routers_error_goes_to_the_true_source(realm, figure, addresses):
-    found, message = opened(Node(router(realm)).one(error(3, 4, figure(DATAGRAM), "10.9.9.9", REALM1, nexthopmtu=1400)))
+    found, message = decapsulated(
+        Node(router(realm)).one(error(3, 4, figure(DATAGRAM), "10.9.9.9", REALM1, nexthopmtu=1400))
+    )
     assert (found, message[:2], message[4:]) == (addresses, b"\3\4", (1400).to_bytes(4) + bytes(figure2(DATAGRAM)))
 
 
-def test_mtus_are_told_for_each_form():
+def test_the_reported_mtu_suits_each_format():
     too_big = error(3, 4, figure2(DATAGRAM), "10.9.9.9", REALM1, nexthopmtu=1400)
     assert judged(bytes(Node(router(REALM1, TO_IPV6)).one(too_big))).mtu == 1400
     client = Node(host(REALM1))
     client.send(figure3(DATAGRAM, TWO, ONE))
     assert client.one(too_big).nexthopmtu == 1380
     too_big = figure5(ICMPv6PacketTooBig(mtu=1400) / figure5(DATAGRAM), "2001:db8::1", YATT1)
-    assert opened(Node(router(REALM2, TO_IPV6)).one(too_big))[1][6:8] == (1400).to_bytes(2)
+    assert decapsulated(Node(router(REALM2, TO_IPV6)).one(too_big))[1][6:8] == (1400).to_bytes(2)
     assert Node(router(REALM2)).one(figure2(UDP() / bytes(1453), flags="DF")).nexthopmtu == 1500
 
 
 def test_an_ipv6_routers_error_comes_from_the_realm_it_is_in():
     expired = figure5(ICMPv6TimeExceeded() / figure5(DATAGRAM), "2001:db8::1", YATT1)
-    addresses, message = opened(Node(router(REALM2, TO_IPV6)).one(expired))
+    addresses, message = decapsulated(Node(router(REALM2, TO_IPV6)).one(expired))
     assert (addresses, message[0], IP(message[8:]).dst) == ((REALM2, REALM1, "192.0.0.8", HOST1), 11, REALM2)
 
 
-def test_the_inner_packet_is_cut_and_never_the_envelope():
-    pieces = [IP(each) for each in Node(router(REALM1)).send(figure2(UDP(sport=9, dport=9) / bytes(3000)))]
-    assert [(len(each), each.flags, each.frag) for each in pieces] == [(1496, "DF", 0), (1496, "DF", 0), (136, "DF", 0)]
-    assert judged(bytes(defragment([IP(bytes(each)[20:]) for each in pieces])[0])).load == bytes(3000)
+def test_the_inner_packet_is_fragmented_and_never_the_outer():
+    fragments = [IP(each) for each in Node(router(REALM1)).send(figure2(UDP(sport=9, dport=9) / bytes(3000)))]
+    assert [(len(each), each.flags, each.frag) for each in fragments] == [
+        (1496, "DF", 0),
+        (1496, "DF", 0),
+        (136, "DF", 0),
+    ]
+    assert judged(bytes(defragment([IP(bytes(each)[20:]) for each in fragments])[0])).load == bytes(3000)
 
 
 @pytest.mark.parametrize(
@@ -152,20 +158,20 @@ def test_silent_drops(packet, reason):
 
 def test_a_host_that_knows_no_ip_in_ip_is_counted_and_its_client_told():
     node = Node(router(REALM2))
-    addresses, message = opened(node.one(error(3, 2, figure3(DATAGRAM), HOST2, REALM1)))
+    addresses, message = decapsulated(node.one(error(3, 2, figure3(DATAGRAM), HOST2, REALM1)))
     assert (addresses, message[:2], node.drops) == ((REALM2, REALM1, "192.0.0.8", HOST1), b"\3\x0d", {"not-yada": 1})
 
 
 def test_a_full_pool_is_a_counted_refusal_until_an_entry_has_run_out():
     node = Node(host(REALM2, 'pool = "198.18.0.0/30"\npool_hold = 10'))
 
-    def knock(last, now):
+    def send_from(last, now):
         return node.one(figure3(DATAGRAM, (REALM1, f"10.0.0.{last}")), now)
 
-    first, second = knock(1, 0).src, knock(2, 0).src
+    first, second = send_from(1, 0).src, send_from(2, 0).src
     node.send(IP(src=HOST2, dst=first) / DATAGRAM, now=9)
-    assert (knock(3, 9).code, node.drops) == (13, {"pool-exhausted": 1})
-    assert [knock(3, 11).src, knock(1, 11).src] == [second, first]
+    assert (send_from(3, 9).code, node.drops) == (13, {"pool-exhausted": 1})
+    assert [send_from(3, 11).src, send_from(1, 11).src] == [second, first]
 
 
 PACKETS = [
