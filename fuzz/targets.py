@@ -1,4 +1,8 @@
-"""What the fuzzer calls. Each target takes any bytes and must neither raise nor hang."""
+"""What the fuzzer calls. Each target takes any bytes and must neither raise nor hang.
+
+Where a target takes several messages, the bytes fe fe separate them. In packets, the bytes fa and fb expand to
+IPv6 addresses that have a mapping, and the input's first byte selects the configuration.
+"""
 
 import io
 from contextlib import suppress
@@ -18,8 +22,10 @@ from clat.services.wan.dad import DuplicateAddressDetection
 from clat.services.wan.dhcpv6 import Client, Identity
 from clat.services.wan.probe import Prober
 from clat.services.wan.routers import RouterListener
-from clat.wire import nd, pcp
+from clat.wire import dhcpv6 as dhcpv6_wire
+from clat.wire import nd, packets, pcp
 from clat.wire.cursor import Malformed
+from clat.wire.summary import MAX_LENGTH
 from clat.xlat.checksum import checksum, with_word
 from clat.xlat.config import Rewrite
 from clat.xlat.headers import parse
@@ -42,7 +48,7 @@ _MAPPED6 = bytes.fromhex("2002") + bytes(13) + b"\1", bytes.fromhex("20010db80a0
 
 
 def _repaired(data: bytes) -> bytes:
-    """A fuzzer cannot guess checksums, and would stop at them."""
+    """Corrects a packet's length and checksums, which a fuzzer cannot guess and would never get past."""
     if len(data) >= 20 and data[0] >> 4 == 4:
         start = max(20, (data[0] & 15) * 4)
         data = with_word(with_word(data, 2, len(data)), 10, 0)
@@ -85,16 +91,16 @@ def yada(data: bytes) -> None:
     """Packets in turn through one node, and the last of them as an answer through its DNS hook."""
     choice, role = data[0] if data else 0, Yada()
     node = role.packet_function(role.offline(_NODES[choice & 7]), Observer())
-    packets = data[1:0xFFFF].replace(b"\xfa", _YATT[0]).replace(b"\xfb", _YATT[1]).split(b"\xfe\xfe")
-    for now, packet in enumerate(packets):
+    received = data[1:0xFFFF].replace(b"\xfa", _YATT[0]).replace(b"\xfb", _YATT[1]).split(b"\xfe\xfe")
+    for now, packet in enumerate(received):
         if packet[9:10] == b"\4" and not choice & 8:
             packet = packet[:20] + _repaired(packet[20:])
         for result in node.translate(packet if choice & 8 else _repaired(packet), now * 200):
             parse(result)
     query = wire.parse_query(b"id\1\0\0\1" + bytes(8) + (b"\x1c" if choice & 7 == 1 else b"\1") + b"\0\1")
-    found = packets[-1].ljust(wire.HEADER_SIZE, b"\0")
+    double_a_answer = received[-1].ljust(wire.HEADER_SIZE, b"\0")
     if role.answer_hook:
-        role.answer_hook(query, wire.failure(query, 0), lambda _, then: then(found), _must_be_readable)
+        role.answer_hook(query, wire.failure(query, 0), lambda _, then: then(double_a_answer), _must_be_readable)
 
 
 def _must_be_readable(answer: bytes) -> None:
@@ -110,6 +116,10 @@ def capture(data: bytes) -> None:
 _ROUTER = IPv6Address("fe80::1")
 
 
+def _must_be_one_line(description: str) -> None:
+    assert description.isprintable() and len(description) <= MAX_LENGTH
+
+
 def dhcpv6(data: bytes) -> None:
     """Messages in turn, each passed off as the answer to the client's last one."""
     client = Client(Identity(b"\0\x03duid"), Lease(), Information())
@@ -117,19 +127,26 @@ def dhcpv6(data: bytes) -> None:
     for message in data.split(b"\xfe\xfe"):
         now = max(now, min(client.deadline, 1e9))
         last = b"".join(sent.data for sent in client.poll(now))
+        transaction_and_client_id = last[1:14]
+        answer = message[:1] + transaction_and_client_id + message[4:]
+        _must_be_one_line(dhcpv6_wire.describe(last))
+        _must_be_one_line(dhcpv6_wire.describe(answer))
         with suppress(Malformed):
-            client.receive(message[:1] + last[1:14] + message[4:], _ROUTER, now)
+            client.receive(answer, _ROUTER, now)
 
 
 def advertisement(data: bytes) -> None:
     listener = RouterListener(RaState())
     listener.attach(b"", 0)
     for now, message in enumerate(data.split(b"\xfe\xfe")):
+        _must_be_one_line(nd.describe(message))
         with suppress(Malformed):
             listener.receive(message, _ROUTER, now)
 
 
 def discovery(data: bytes) -> None:
+    for describe in pcp.describe, rfc7050.describe, nd.describe, packets.describe:
+        _must_be_one_line(describe(data))
     for read in pcp.parse_response, rfc7050.parse_answer, nd.check_solicitation:
         with suppress(Malformed):
             read(data)
@@ -140,15 +157,15 @@ def discovery(data: bytes) -> None:
 
 def dns(data: bytes) -> None:
     """A query and an answer, through everything that reads either."""
-    asked, _, rest = data.partition(b"\xfe\xfe")
+    query_data, _, rest = data.partition(b"\xfe\xfe")
     with suppress(wire.Malformed):
-        query, cache = wire.parse_query(asked), Cache()
+        query, cache = wire.parse_query(query_data), Cache()
         cache.resize(10_000)
         wire.records(wire.failure(query, wire.SERVFAIL), query.end)
         wire.readable(query.name)
         for zone in ZONES.keys() & wire.suffixes(query.name):
             answer_locally(query, zone)
-        answer = wire.for_upstream(query, b"id")[:2] + rest[2:12] + asked[12 : query.end] + rest[query.end :]
+        answer = wire.for_upstream(query, b"id")[:2] + rest[2:12] + query_data[12 : query.end] + rest[query.end :]
         if wire.answers(answer, query, b"id"):
             cache.store(query, answer, 0)
             entry = cache.find(query.key, 1)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from clat.model.learned import Information
 from clat.wire.cursor import ADDRESS_SIZE, Cursor, Malformed, is_reachable
+from clat.wire.summary import name_of, seconds, spaced, summarize
 from clat.xlat.addresses import prefix_fault
 
 # Option codes (§21).
@@ -225,3 +226,69 @@ def _parse_prefix64(cursor: Cursor) -> IPv6Network:
     next_prefix()  # ASM_mPrefix64
     next_prefix()  # SSM_mPrefix64
     return next_prefix()
+
+
+def describe(data: bytes) -> str:
+    """Returns one line for the debug log. It includes what `parse` leaves out, but no authentication data."""
+    return summarize("DHCPv6", data, _describe_fields(Cursor(data)))
+
+
+def _describe_fields(cursor: Cursor) -> Iterator[str]:
+    yield name_of(MessageType, cursor.number(1))
+    yield f"xid {cursor.number(3):#08x}"
+    for code, body in _options(cursor):
+        try:
+            yield _describe_option(code, Cursor(body))
+        except Malformed:
+            yield f"option {code} malformed (length {len(body)})"
+
+
+def _describe_option(code: int, body: Cursor) -> str:
+    if code in (OPTION_IA_NA, OPTION_IA_PD):
+        return _describe_ia(code, body)
+    if code == OPTION_CLIENTID:
+        return f"client-id {body.rest().hex()}"
+    if code == OPTION_SERVERID:
+        return f"server-id {body.rest().hex()}"
+    if code == OPTION_ORO:
+        return f"oro {spaced(body.number(2) for _ in range(body.left // 2))}"
+    if code == OPTION_PREFERENCE:
+        return f"preference {body.number(1)}"
+    if code == OPTION_ELAPSED_TIME:
+        return f"elapsed {body.number(2) / 100:.2f}s"
+    if code == OPTION_AUTH:
+        return "auth (not shown)"  # In a Reply it holds the reconfigure key.
+    if code == OPTION_STATUS_CODE:
+        status = f"status {name_of(Status, body.number(2))}"
+        return f"{status} {body.rest().decode(errors='replace')!r}" if body.left else status
+    if code == OPTION_RAPID_COMMIT:
+        return "rapid-commit"
+    if code == OPTION_RECONF_MSG:
+        return f"reconf-msg {name_of(MessageType, body.number(1))}"
+    if code == OPTION_RECONF_ACCEPT:
+        return "reconf-accept"
+    if code == OPTION_DNS_SERVERS:
+        return f"dns-servers {spaced(body.addresses())}"
+    if code == OPTION_INFORMATION_REFRESH_TIME:
+        return f"refresh-time {seconds(body.number(4))}"
+    if code == OPTION_SOL_MAX_RT:
+        return f"sol-max-rt {seconds(body.number(4))}"
+    if code == OPTION_INF_MAX_RT:
+        return f"inf-max-rt {seconds(body.number(4))}"
+    if code == OPTION_V6_PCP_SERVER:
+        return f"pcp-server {spaced(body.addresses())}"
+    if code == OPTION_V6_PREFIX64:
+        return f"pref64 {_parse_prefix64(body)}"
+    return f"option {code} (length {body.left})"  # An option that we do not know might hold a secret too.
+
+
+def _describe_ia(code: int, body: Cursor) -> str:
+    ia = _parse_ia(code, body)
+    name = "IA_PD" if code == OPTION_IA_PD else "IA_NA"
+    text = f"{name} iaid {ia.iaid} T1 {seconds(ia.t1)} T2 {seconds(ia.t2)}"
+    if ia.status != Status.Success:
+        text += f" status {name_of(Status, ia.status)}"
+    for lease in ia.leases:
+        text += f" ({lease.prefix} preferred {seconds(lease.preferred_lifetime)} valid {seconds(lease.valid_lifetime)}"
+        text += f" exclude {lease.excluded})" if lease.excluded else ")"
+    return text

@@ -11,6 +11,7 @@ from ipaddress import IPv6Address, IPv6Network
 from typing import NamedTuple
 
 from clat.wire.cursor import ADDRESS_SIZE, Cursor, Malformed
+from clat.wire.summary import seconds, spaced, summarize
 
 # ICMPv6 types (§4).
 ROUTER_SOLICITATION = 133
@@ -226,3 +227,53 @@ def _parse_pref64(body: Cursor) -> Entry:
     if body.left != _PREF64_PREFIX_SIZE or plc >= len(_PLC_LENGTHS):
         raise Malformed
     return Entry(body.prefix(_PLC_LENGTHS[plc], _PREF64_PREFIX_SIZE), scaled_lifetime * _PREF64_LIFETIME_UNIT)
+
+
+def describe(data: bytes) -> str:
+    """Returns one line for the debug log about a Router Solicitation or a Router Advertisement."""
+    return summarize("ND", data, _describe_fields(data))
+
+
+def _describe_fields(data: bytes) -> Iterator[str]:
+    if data.startswith(bytes([ROUTER_SOLICITATION])):
+        cursor = _after_header(data, ROUTER_SOLICITATION)
+        cursor.take(4)  # Reserved
+        yield "router solicitation"
+    else:
+        cursor = _after_header(data, ROUTER_ADVERTISEMENT)
+        _, flags, router_lifetime = _RA_FIELDS.unpack(cursor.take(_RA_FIELDS.size))
+        yield "router advertisement"
+        yield f"router lifetime {seconds(router_lifetime)}"
+        yield _describe_flags(flags, {ND_RA_FLAG_MANAGED: "M", ND_RA_FLAG_OTHER: "O"})
+    for option_type, body in _options(cursor):
+        length = _OPTION_HEADER_SIZE + body.left
+        try:
+            yield _describe_option(option_type, body) or f"option {option_type} (length {length})"
+        except Malformed:
+            yield f"option {option_type} malformed (length {length})"
+
+
+def _describe_option(option_type: int, body: Cursor) -> str | None:
+    if option_type == ND_OPT_SOURCE_LINKADDR:
+        return f"source link-address {body.rest().hex(':')}"
+    if option_type == ND_OPT_PREFIX_INFORMATION:
+        entry, flags = _parse_prefix(body)
+        letters = _describe_flags(flags, {ND_OPT_PI_FLAG_ONLINK: "L", ND_OPT_PI_FLAG_AUTO: "A"})
+        lifetimes = f"preferred {seconds(entry.preferred_lifetime)} valid {seconds(entry.valid_lifetime)}"
+        return f"prefix {entry.prefix} {letters} {lifetimes}"
+    if option_type == ND_OPT_MTU:
+        return f"mtu {_parse_mtu(body)}"
+    if option_type == ND_OPT_ROUTE_INFORMATION:
+        entry = _parse_route(body)
+        return f"route {entry.prefix} lifetime {seconds(entry.valid_lifetime)}"
+    if option_type == ND_OPT_RDNSS and (resolvers := _parse_rdnss(body)):
+        addresses = spaced(resolver.prefix.network_address for resolver in resolvers)
+        return f"rdnss {addresses} lifetime {seconds(resolvers[0].valid_lifetime)}"
+    if option_type == ND_OPT_PREF64:
+        entry = _parse_pref64(body)
+        return f"pref64 {entry.prefix} lifetime {seconds(entry.valid_lifetime)}"
+    return None
+
+
+def _describe_flags(flags: int, letters: dict[int, str]) -> str:
+    return f"flags [{spaced(letter for flag, letter in letters.items() if flags & flag)}]"

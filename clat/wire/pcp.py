@@ -3,10 +3,11 @@
 import struct
 from collections.abc import Iterator
 from enum import IntEnum
-from ipaddress import IPv6Address, IPv6Network
+from ipaddress import IPv4Address, IPv6Address, IPv6Network
 from typing import NamedTuple
 
 from clat.wire.cursor import Cursor, Malformed
+from clat.wire.summary import name_of, seconds, spaced, summarize
 from clat.xlat.addresses import prefix_fault
 
 VERSION = 2
@@ -105,3 +106,40 @@ def _parse_prefix64(body: Cursor) -> _Prefix64:
     count = body.number(2) if body.left else 0
     ipv4_prefixes = [_IPV4_PREFIX.unpack(body.take(_IPV4_PREFIX.size)) for _ in range(count)]
     return _Prefix64(prefix, suffix, ipv4_prefixes)
+
+
+def describe(data: bytes) -> str:
+    """Returns one line for the debug log about a request or a response."""
+    return summarize("PCP", data, _describe_fields(data))
+
+
+def _describe_fields(data: bytes) -> Iterator[str]:
+    version, r_and_opcode = Cursor(data).take(2)
+    if version != VERSION:  # A NAT-PMP server answers with version 0, in a format of its own (§9).
+        yield f"unsupported version {version}, length {len(data)}"
+        return
+    opcode = r_and_opcode & ~R_BIT
+    name = "ANNOUNCE" if opcode == OPCODE_ANNOUNCE else f"opcode {opcode}"
+    cursor = Cursor(data)
+    if r_and_opcode & R_BIT:
+        _, _, result_code, lifetime, epoch = _RESPONSE_HEADER.unpack(cursor.take(_RESPONSE_HEADER.size))
+        yield f"{name} response, {name_of(ResultCode, result_code)}, lifetime {seconds(lifetime)}, epoch {epoch}"
+    else:
+        _, _, lifetime, client = _REQUEST_HEADER.unpack(cursor.take(_REQUEST_HEADER.size))
+        yield f"{name} request, client {IPv6Address(client)}, lifetime {seconds(lifetime)}"
+    if opcode != OPCODE_ANNOUNCE:
+        return  # Other opcodes have fields of their own before the options, among them a secret nonce.
+    for code, body in _options(cursor):
+        if code == OPTION_PREFIX64:
+            yield _describe_prefix64(_parse_prefix64(body))
+        else:
+            yield f"option {code} (length {body.left})"
+
+
+def _describe_prefix64(option: _Prefix64) -> str:
+    text = f"pref64 {option.prefix}"
+    if any(option.suffix):
+        text += f" suffix {option.suffix.hex()}"
+    if option.ipv4_prefixes:
+        text += " for " + spaced(f"{IPv4Address(address)}/{length}" for length, address in option.ipv4_prefixes)
+    return text

@@ -1,5 +1,6 @@
 """Discovers the NAT64 prefix from the AAAA records that DNS64 synthesizes for ipv4only.arpa (RFC 7050, RFC 8880)."""
 
+from collections.abc import Iterator
 from ipaddress import IPv4Address, IPv6Address, IPv6Network
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from clat.model.learned import TimedPrefix
 from clat.model.plan import DiscoveryTarget
 from clat.services.machine import Send, rng
 from clat.wire.cursor import Malformed
+from clat.wire.summary import spaced, summarize
 from clat.xlat.addresses import PREFIX_LENGTHS, embedding, prefix_fault
 
 DNS_PORT = 53
@@ -76,6 +78,38 @@ def prefixes_in(addresses: list[IPv6Address]) -> list[IPv6Network]:
 def _prefixes_that_embed(well_known: IPv4Address, address: IPv6Address) -> list[IPv6Network]:
     candidates = (IPv6Network((address, length), strict=False) for length in PREFIX_LENGTHS)
     return [prefix for prefix in candidates if embedding(prefix, "").to_ipv4(int(address)) == int(well_known)]
+
+
+def describe(data: bytes) -> str:
+    """Returns one line for the debug log about a query or a response."""
+    return summarize("DNS", data, _describe_fields(data))
+
+
+def _describe_fields(data: bytes) -> Iterator[str]:
+    try:
+        message = DNSRecord.parse(data)
+        header = message.header
+        yield "response" if header.qr else "query"
+        yield f"id {header.id}"
+        yield from (f"{QTYPE.get(each.qtype)}? {each.qname}" for each in message.questions)
+        if not header.qr:
+            return
+        yield RCODE.get(header.rcode, f"rcode {header.rcode}")
+        if header.tc:
+            yield "truncated"
+        addresses = []
+        for record in message.rr:
+            if record.rtype == QTYPE.AAAA:
+                addresses.append(IPv6Address(bytes(record.rdata.data)))
+                yield f"AAAA {addresses[-1]} ttl {record.ttl}s"
+            else:
+                yield f"{QTYPE.get(record.rtype)} ttl {record.ttl}s"
+        for soa in message.auth:
+            if soa.rtype == QTYPE.SOA:
+                yield f"SOA ttl {soa.ttl}s minimum {soa.rdata.times[-1]}s"
+    except Exception:  # dnslib raises many types of exception on invalid input.
+        raise Malformed from None
+    yield f"pref64 {spaced(prefixes_in(addresses))}"
 
 
 class DnsDiscovery:
