@@ -8,17 +8,21 @@ from clat.control.client import Message, ask
 from clat.errors import ClatError
 from clat.lab.network import Host, wait_for
 
+CLAT = sys.executable, "-m", "clat"
+
 
 class LabAgent:
-    def __init__(self, host: Host, *flags: str, config: str = "") -> None:
-        self.host, self._flags = host, flags
+    """Starts the agent at once. `program` is the command that stands for `clat`, and may be changed between starts."""
+
+    def __init__(self, host: Host, *flags: str, config: str = "", program: tuple[str, ...] = CLAT) -> None:
+        self.host, self._flags, self.program = host, flags, program
         self.runtime_dir, self.state_dir = host.folder / "run", host.folder / "state"
         self.config_file = host.write("clat.toml", config)
         self.start()
 
     def start(self) -> None:
         places = "--config", self.config_file, "--runtime-dir", self.runtime_dir, "--state-dir", self.state_dir
-        self.process = self.host.start(sys.executable, "-m", "clat", "run", *places, *self._flags, log="clat")
+        self.process = self.host.start(*self.program, "run", *places, *self._flags, log="clat")
 
     def stop(self, number: int = signal.SIGTERM) -> int:
         self.process.send_signal(number)
@@ -29,7 +33,7 @@ class LabAgent:
         return (self.host.folder / "clat.log").read_text()
 
     def clat(self, command: str, *arguments: str) -> CompletedProcess[str]:
-        words = self.host.command(sys.executable, "-m", "clat", command, "--runtime-dir", self.runtime_dir, *arguments)
+        words = self.host.command(*self.program, command, "--runtime-dir", self.runtime_dir, *arguments)
         return run(words, capture_output=True, text=True, timeout=60, check=False)
 
     def status(self) -> Message:

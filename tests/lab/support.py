@@ -1,4 +1,6 @@
+import json
 import re
+import shutil
 import socket
 import threading
 from contextlib import contextmanager, suppress
@@ -10,6 +12,11 @@ from clat.lab.traffic import open_socket, ping
 
 def wait_for_ipv4(host, target=SERVER):
     wait_for(lambda: ping(host, target, timeout=0.3), f"IPv4 on {host.name}")
+
+
+def wait_for_slaac(gateway):
+    """Waits until the uplink has a usable address from the provider's router advertisement."""
+    wait_for(lambda: "2001:db8:1:" in gateway.run("ip", "address", "show", "-tentative"), "SLAAC")
 
 
 def start(home, datapath="ebpf", config=""):
@@ -26,6 +33,16 @@ def start_learning(home, config="", datapath="ebpf"):
     agent.wait_for("up")
     wait_for_ipv4(home.lan)
     return agent
+
+
+def reboot(agent):
+    """Kills the agent and leaves what a power cut leaves: a clean kernel, and a state file from an earlier boot."""
+    agent.stop(9)
+    assert agent.clat("cleanup").returncode == 0
+    shutil.rmtree(agent.runtime_dir)
+    stored = json.loads((agent.state_dir / "state.json").read_text())
+    stored["saved"]["boot"] = "an earlier one"
+    (agent.state_dir / "state.json").write_text(json.dumps(stored))
 
 
 def add_neighbour(router, name, network):
@@ -71,6 +88,11 @@ def arrives(sender, address, receiver, port=5000, source=None, family=socket.AF_
     return False
 
 
+def dhcpv6_requests(tap):
+    """The packets that the tap has seen on their way to a DHCPv6 server."""
+    return [packet for packet in tap.packets() if packet[6] == 17 and packet[42:44] == (547).to_bytes(2)]
+
+
 def traceroute(host, target):
     """The hops, none of them silent."""
     hops = [
@@ -88,11 +110,12 @@ def echoes(flow):
 
 
 @contextmanager
-def all_the_while(action):
+def all_the_while(action, pause=0.002):
+    """Repeats `action` in a thread until the block ends. Yields the growing list of its results and OSErrors."""
     results, stop = [], threading.Event()
 
     def repeat():
-        while not stop.wait(0.002):
+        while not stop.wait(pause):
             try:
                 results.append(action())
             except OSError as error:

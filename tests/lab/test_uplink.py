@@ -1,7 +1,5 @@
 """The gateway configures itself against Kea, Unbound and radvd, and follows them."""
 
-import json
-import shutil
 import socket
 import struct
 from ipaddress import IPv6Address
@@ -14,7 +12,7 @@ from clat.lab.network import wait_for
 from clat.lab.provider import RESOLVER
 from clat.lab.traffic import fetch, udp_echoes
 from clat.lab.wiretap import Wiretap
-from tests.lab.support import kernel_state, start_learning, wait_for_ipv4
+from tests.lab.support import kernel_state, reboot, start_learning, wait_for_ipv4
 from tests.xlat.support import dissect
 
 NEW_PREF64, NEW_DELEGATION = "2001:db9:1::/48", "2001:db8:bb00::/56"
@@ -109,15 +107,6 @@ def test_the_uplink_flaps_and_is_then_recreated_with_another_prefix(lab):
     home.services.advertise()
     wait_for_ipv4(home.lan)
     wait_for_deprecation(home)
-
-
-def reboot(agent):
-    agent.stop(9)
-    assert agent.clat("cleanup").returncode == 0
-    shutil.rmtree(agent.runtime_dir)
-    stored = json.loads((agent.state_dir / "state.json").read_text())
-    stored["saved"]["boot"] = "an earlier one"
-    (agent.state_dir / "state.json").write_text(json.dumps(stored))
 
 
 def test_a_reboot_keeps_the_prefix_or_withdraws_it(lab):

@@ -1,4 +1,5 @@
 import io
+import os
 import subprocess
 import sys
 from ipaddress import ip_network
@@ -10,6 +11,8 @@ from clat.cli import main
 from clat.errors import UsageError
 from clat.model.kernel import Kernel, Link, Route
 from clat.platforms.setup.proposal import choose_address, choose_interfaces
+
+pytest_plugins = ["tests.releases"]
 
 ROOT = Path(__file__).parent.parent.parent
 
@@ -46,6 +49,25 @@ def test_undo_restores_even_after_a_second_setup(tmp_path):
     assert main(["check", "--config", str(tmp_path / "etc/clat/clat.toml")]) == 0
     subprocess.run(["dnsmasq", "--test", f"--conf-file={tmp_path}/etc/clat/dnsmasq.conf"], check=True)
     assert (setup(tmp_path, "--undo", "--yes"), contents(tmp_path)) == (0, before)
+
+
+def test_undo_takes_back_the_setup_of_a_release(tmp_path, release):
+    def run(program, *words):
+        """Runs `clat setup` on the image. If the tests run as root, the command gets none of root's capabilities."""
+        unprivileged = ["setpriv", "--bounding-set=-all", "--inh-caps=-all"] if os.geteuid() == 0 else []
+        command = [*unprivileged, *program, "setup", "--root", tmp_path, "--yes", *words]
+        done = subprocess.run(command, capture_output=True, text=True, timeout=60)
+        assert done.returncode == 0, done.stderr
+        return done.stderr
+
+    (tmp_path / "etc/clat").mkdir(parents=True)
+    (tmp_path / "etc/clat/clat.toml").write_text("# mine\n")
+    before = contents(tmp_path)
+    assert release.runs_in(run(release.program, "--wan", "eth0", "--lan", "eth1", "--address", "10.7.0.1/24")) == 1
+    assert 'wan = "eth0"' in (tmp_path / "etc/clat/clat.toml").read_text()
+    assert (tmp_path / "etc/systemd/system/multi-user.target.wants/clat.service").is_symlink()
+    assert release.runs_in(run([sys.executable, "-m", "clat"], "--undo")) == 0
+    assert contents(tmp_path) == before
 
 
 def test_every_edit_is_kept(tmp_path):
