@@ -65,6 +65,9 @@ class Host:
         self.namespace = f"clat-{lab.name}-{name}"
         self.folder = lab.folder / name
 
+    def __repr__(self) -> str:
+        return f"<Host {self.name}>"
+
     def command(self, name: str, *arguments: object) -> list[str]:
         return [program("nsenter"), f"--net={_NAMESPACES / self.namespace}", program(name), *map(str, arguments)]
 

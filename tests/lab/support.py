@@ -4,10 +4,13 @@ import shutil
 import socket
 import threading
 from contextlib import contextmanager, suppress
+from functools import partial
 
-from clat.lab.home import INTERFACES, PREFIXES, SERVER
+from clat.lab.home import GATEWAY, INTERFACES, LAN_HOST, PREFIXES, SERVER
 from clat.lab.network import wait_for
 from clat.lab.traffic import open_socket, ping
+
+STRANGER = f"2001:db8:64::{SERVER}"  # An IPv4 host on the Internet, at its address in the NAT64 prefix.
 
 
 def wait_for_ipv4(host, target=SERVER):
@@ -74,7 +77,11 @@ def kernel_state(host):
 
 
 def arrives(sender, address, receiver, port=5000, source=None, family=socket.AF_INET6):
-    """Whether an unsolicited datagram reaches a socket on `receiver`."""
+    """Returns whether an unsolicited datagram reaches a socket on `receiver`.
+
+    False proves nothing alone, because a missing route gives it too. To show that a datagram is stopped, pass
+    `datagram(...)` to `assert_blocked` or `assert_filtered`.
+    """
     with receiver.socket(family, socket.SOCK_DGRAM) as listener, open_socket(sender, address, socket.SOCK_DGRAM) as out:
         listener.bind(("", port))
         listener.settimeout(0.15)
@@ -86,6 +93,47 @@ def arrives(sender, address, receiver, port=5000, source=None, family=socket.AF_
                 out.sendto(b"knock", (address, port))
                 return listener.recv(9) == b"knock"
     return False
+
+
+def datagram(*arguments, **options):
+    """Makes a probe for `assert_blocked` from the arguments of `arrives`."""
+    return partial(arrives, *arguments, **options)
+
+
+def unsolicited_datagrams(home):
+    """Probes from the IPv4 Internet, as the NAT64 would send them, to the LAN host and to the gateway itself."""
+    targets = (LAN_HOST, home.lan), (GATEWAY, home.gateway)
+    return [datagram(home.provider, f"2001:db8:aa00:ff::{ipv4}", host, source=STRANGER) for ipv4, host in targets]
+
+
+def assert_blocked(*probes, until):
+    """Asserts that every probe fails, and that each one succeeds once `until()` has removed the obstacle.
+
+    A probe is a function that returns whether its packet got through. The second half is the positive control: it
+    shows that the probe failed because of the obstacle, and not because of a fault in the test or its network. The
+    obstacle stays removed.
+    """
+    assert probes
+    for probe in probes:
+        assert not probe(), f"this probe got through: {probe}"
+    until()
+    for probe in probes:
+        assert probe(), f"this probe fails even without the obstacle, so its failure proves nothing: {probe}"
+
+
+def assert_filtered(agent, *probes):
+    """Asserts that the agent's filter is what stops every probe. The filter is off afterwards."""
+    assert_blocked(*probes, until=partial(switch_filter_off, agent))
+
+
+def switch_filter_off(agent):
+    reconfigure(agent, f"firewall.enabled = false\n{agent.config_file.read_text()}")
+
+
+def reconfigure(agent, config):
+    agent.config_file.write_text(config)
+    done = agent.clat("reload")
+    assert done.returncode == 0, done.stderr
 
 
 def dhcpv6_requests(tap):

@@ -24,6 +24,20 @@ def resolves(host, server, *words):
     wait_for(lambda: SERVER in dig(host, server, *words), f"an answer from {server}")
 
 
+def assert_another_server_is_reached(home, *addresses):
+    """The positive control for a query from the provider that gets no answer.
+
+    dnsmasq answers everyone, on another port of the gateway. If the provider gets its answers, the queries to the
+    proxy had a path too, and it was the proxy that refused them.
+    """
+    alone = "--keep-in-foreground", "--conf-file=/dev/null", "--no-resolv", "--pid-file="
+    home.gateway.start("dnsmasq", *alone, f"--host-record=www.example,{SERVER}", "--port=5353")
+    peers.wait_for_port(home.gateway, "tcp", 5353)
+    for address in addresses:
+        for transport in "+notcp", "+tcp":
+            assert SERVER in dig(home.provider, address, "-p5353", transport, "www.example")
+
+
 def test_dig_and_the_c_library_over_both_families_and_transports(lab):
     home = full_home(lab)
     home.services.resolve(records=BIG)
@@ -90,8 +104,11 @@ def test_it_answers_the_lan_only_even_with_no_firewall_and_follows_its_addresses
     start_learning(home, "firewall.enabled = false")
     resolves(home.lan, GATEWAY)
     resolves(home.gateway, GATEWAY)
-    for address in GATEWAY6, "2001:db8:1::ff:fe00:2":
+    resolves(home.lan, GATEWAY6)
+    addresses = GATEWAY6, "2001:db8:1::ff:fe00:2"
+    for address in addresses:
         assert SERVER not in dig(home.provider, address) + dig(home.provider, address, "+tcp", "www.example")
+    assert_another_server_is_reached(home, *addresses)
     home.gateway.ip("address add 192.168.1.53/24 dev lan")
     resolves(home.lan, "192.168.1.53")
 
@@ -146,3 +163,4 @@ def test_the_proxy_alone(home, listen):
     assert SERVER not in dig(home.provider, GATEWAY)
     with home.provider.socket(socket.AF_INET, socket.SOCK_STREAM) as stranger:
         assert stranger.connect_ex((GATEWAY, 53)) or stranger.recv(1) == b""
+    assert_another_server_is_reached(home, GATEWAY)

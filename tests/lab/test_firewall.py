@@ -6,17 +6,43 @@ from clat.lab.home import CLAT_PREFIX, INTERFACES, LAN_HOST, PREF64, PREFIXES, S
 from clat.lab.network import wait_for
 from clat.lab.traffic import fetch, open_socket, ping
 from clat.lab.wiretap import Wiretap
-from tests.lab.support import add_neighbour, arrives, echoes, start, start_learning, wait_for_ipv4
+from tests.lab.support import (
+    STRANGER,
+    add_neighbour,
+    arrives,
+    assert_blocked,
+    assert_filtered,
+    datagram,
+    echoes,
+    reconfigure,
+    start,
+    start_learning,
+    wait_for_ipv4,
+)
 
-STRANGER = "2001:db8:64::198.51.100.10"
 OPENINGS = "".join(
     f'[[firewall.open]]\nprotocol = "udp"\nport = {port}\n{to}\n'
     for port, to in ((1, ""), (2, 'to = "192.168.1.2"'), (3, 'to = "::77"'))
 )
 
 
+def reaches_translator(agent, probe):
+    """Makes a probe that also succeeds if the datagram only gets as far as the translator.
+
+    A source without an IPv4 form never reaches an IPv4 host, whether or not it is filtered. Only the translator's
+    counters show that the filter let it through.
+    """
+
+    def counted():
+        before = agent.status()["packets"]
+        return probe() or agent.status()["packets"] != before
+
+    return counted
+
+
 @pytest.mark.parametrize("enabled", [True, False])
 def test_only_opened_ports_are_reached(lab, enabled):
+    """The run with the filter off is the positive control for the ports that stay closed."""
     home = full_home(lab)
     agent = start_learning(home, f"firewall.enabled = {str(enabled).lower()}\n{OPENINGS}")
     wait_for_ipv4(home.lan, SERVER6)
@@ -40,21 +66,28 @@ def test_forged_sources_do_not_leave(lab):
     wait_for_ipv4(home.lan, SERVER6)
     home.lan.ip("address add 2001:db8:aa00::77/64 dev eth0", "address add 10.9.9.9/32 dev lo")
     assert arrives(home.lan, SERVER6, home.internet, source="2001:db8:aa00::77")
-    for forged in "2001:db8:aa00:ff::1", "2001:db8:9::1", "fd00::1", "3ffe::1":
-        assert not arrives(home.lan, SERVER6, home.internet, source=forged)
-    assert not arrives(home.lan, SERVER, home.internet, source="10.9.9.9")
+
+    def route_the_source_to_the_lan():
+        home.gateway.ip(f"route add 10.9.9.9 via {LAN_HOST}")
+        wait_for(lambda: ping(home.lan, SERVER, "-I", "10.9.9.9", timeout=0.3), "the agent to learn the route")
+
+    assert_blocked(datagram(home.lan, SERVER, home.internet, source="10.9.9.9"), until=route_the_source_to_the_lan)
     assert agent.status()["packets"]["dropped"]["source-not-mapped"]
+    forged = "2001:db8:aa00:ff::1", "2001:db8:9::1", "fd00::1", "3ffe::1"
+    assert_filtered(agent, *(datagram(home.lan, SERVER6, home.internet, source=each) for each in forged))
 
 
 @pytest.mark.parametrize("tracked", ["true", '"auto"'])
 def test_our_own_sources_do_not_come_in(home, tracked):
-    start(home, config=f"firewall.track_ipv6 = {tracked}\n{OPENINGS}")
+    agent = start(home, config=f"firewall.track_ipv6 = {tracked}\n{OPENINGS}")
+    probes = []
     for address, host, port in ("2001:db8:1::2", home.gateway, 1), ("2001:db8:aa00:ff::192.168.1.2", home.lan, 2):
         assert arrives(home.provider, address, host, port, STRANGER)
-        for forged in "2001:db8:aa00:ff::192.168.1.3", "3ffe::1":
-            assert not arrives(home.provider, address, host, port, forged)
+        probes.append(datagram(home.provider, address, host, port, "2001:db8:aa00:ff::192.168.1.3"))
+        probes.append(reaches_translator(agent, datagram(home.provider, address, host, port, "3ffe::1")))
     for ipv4, host, port in ("192.168.1.1", home.gateway, 1), ("192.168.1.2", home.lan, 2):
-        assert not arrives(home.provider, f"2001:db8:aa00:ff::{ipv4}", host, port, "2001:db8:64::192.168.1.3")
+        probes.append(datagram(home.provider, f"2001:db8:aa00:ff::{ipv4}", host, port, "2001:db8:64::192.168.1.3"))
+    assert_filtered(agent, *probes)
 
 
 @pytest.mark.parametrize("subnets", [0, 200])  # a few are compared one by one, many as a set
@@ -85,9 +118,9 @@ def test_a_stranger_cannot_join_a_flow_between_our_own_hosts(home, chain, subnet
 
 
 def test_a_users_notrack_rule_opens_nothing(home):
-    start(home)
+    agent = start(home)
     home.gateway.nft("table ip raw { chain c { type filter hook prerouting priority raw; udp dport 53 notrack; }; }")
-    assert not arrives(home.provider, f"2001:db8:aa00:ff::{LAN_HOST}", home.lan, 53, STRANGER)
+    assert_filtered(agent, datagram(home.provider, f"2001:db8:aa00:ff::{LAN_HOST}", home.lan, 53, STRANGER))
 
 
 @pytest.mark.parametrize("config", ["", "translator.shortcut = true"])
@@ -102,27 +135,36 @@ def test_the_nat64_may_be_behind_another_link(home, config):
 
 def test_only_the_nat64_reaches_the_translator(home):
     agent = start(home)
-    before = agent.status()["packets"]
-    assert not arrives(home.provider, "2001:db8:aa00:ff::192.168.1.2", home.lan, source="2001:db8:5::99")
-    assert agent.status()["packets"] == before
+    native = datagram(home.provider, "2001:db8:aa00:ff::192.168.1.2", home.lan, source="2001:db8:5::99")
+    assert_filtered(agent, reaches_translator(agent, native))
 
 
 @pytest.mark.parametrize("tool", ["nft", "ip6tables-legacy"])
 def test_ipv6_is_tracked_once_another_firewall_needs_it(home, tool):
+    """The other firewall passes port 5000, so that only our filter can stop the unsolicited datagram."""
     agent, gateway = start(home), home.gateway
+
+    def tracked_flows():
+        return gateway.run("conntrack", "-L", "-f", "ipv6")
+
     with open_socket(home.lan, SERVER, socket.SOCK_DGRAM, timeout=0.2) as flow:
         flow.connect((SERVER, 7))
         wait_for(lambda: echoes(flow), "the flow")
-        assert "2001:db8:aa00:ff:" not in gateway.run("conntrack", "-L", "-f", "ipv6")
+        assert "2001:db8:aa00:ff:" not in tracked_flows()
         if tool == "nft":
-            rules = "iifname wan ct state != established drop"
+            rules = "udp dport 5000 accept; iifname wan ct state != established drop"
             gateway.nft(f"table inet other {{ chain c {{ type filter hook forward priority 0; {rules}; }}; }}")
         else:
+            gateway.run("sh", "-c", f"{tool} -A FORWARD -p udp --dport 5000 -j ACCEPT")
             gateway.run("sh", "-c", f"{tool} -A FORWARD -i wan -m conntrack ! --ctstate ESTABLISHED -j DROP")
             agent.clat("reload")  # it sends no event
         wait_for(lambda: echoes(flow), "the flow behind the other firewall")
-    assert not arrives(home.provider, "2001:db8:aa00:ff::192.168.1.2", home.lan, source=STRANGER)
-    assert "dport=5000" not in gateway.run("conntrack", "-L", "-f", "ipv6")
+    assert "2001:db8:aa00:ff:" in tracked_flows()
+    assert_filtered(
+        agent,
+        datagram(home.provider, "2001:db8:aa00:ff::192.168.1.2", home.lan, source=STRANGER),
+        lambda: "dport=5000" in tracked_flows(),
+    )
 
 
 def test_other_networks_get_ipv4_too(home, datapath):
@@ -139,10 +181,15 @@ def test_other_networks_get_ipv4_too(home, datapath):
 
 
 def test_exclude_keeps_destinations_off_the_nat64(home, datapath):
-    start(home, datapath, 'exclude = ["10.0.0.0/8"]')
+    agent = start(home, datapath, 'exclude = ["10.0.0.0/8"]')
     uplink = Wiretap(home.gateway, "wan")
     assert "filtered" in home.lan.run("ping", "-nc1", "10.2.3.4", check=False)
-    assert not any(socket.inet_aton("10.2.3.4") in packet for packet in uplink.packets())
+
+    def reaches_the_uplink():
+        ping(home.lan, "10.2.3.4", timeout=0.3)
+        return any(socket.inet_aton("10.2.3.4") in packet for packet in uplink.packets())
+
+    assert_blocked(reaches_the_uplink, until=lambda: reconfigure(agent, ""))
 
 
 def test_a_mapping_reaches_an_ipv6_server_without_any_nat64(lab, datapath):

@@ -9,7 +9,21 @@ from clat.lab.home import DELEGATION, GATEWAY6_BY_SLAAC, INTERFACES, PREF64, SER
 from clat.lab.network import wait_for
 from clat.lab.traffic import fetch, open_socket, ping, udp_echoes
 from clat.lab.wiretap import Wiretap
-from tests.lab.support import add_neighbour, arrives, echoes, kernel_state, start_learning, traceroute, wait_for_ipv4
+from tests.lab.support import (
+    STRANGER,
+    add_neighbour,
+    arrives,
+    assert_blocked,
+    assert_filtered,
+    datagram,
+    dhcpv6_requests,
+    echoes,
+    kernel_state,
+    reconfigure,
+    start_learning,
+    traceroute,
+    wait_for_ipv4,
+)
 
 
 @pytest.fixture
@@ -38,7 +52,8 @@ def test_everyone_has_ipv4_behind_one_address(home, datapath, line, mode):
         home.make_uplink_point_to_point()
         home.services.advertise()
     second = add_lan_host(home)
-    status = start_learning(home, datapath=datapath).status()
+    agent = start_learning(home, datapath=datapath)
+    status = agent.status()
     assert (status["mode"], status["clat_prefix"]) == (mode, None)
     assert "no prefix is delegated" in status["mode_reason"]
     tap = Wiretap(home.provider, "line")
@@ -52,9 +67,11 @@ def test_everyone_has_ipv4_behind_one_address(home, datapath, line, mode):
     }
     assert sources == {status["clat_address"]}
     assert fetch(home.gateway, SERVER6)
-    assert not arrives(home.provider, status["clat_address"], home.gateway, source=f"2001:db8:64::{SERVER}")
     if line == "mobile":
         wait_for_ipv4(home.lan, SERVER6)
+    assert_filtered(
+        agent, datagram(home.provider, status["clat_address"], home.gateway, source=f"2001:db8:64::{SERVER}")
+    )
 
 
 def test_conflicts_both_ways_even_while_the_agent_is_dead(home, datapath):
@@ -117,7 +134,7 @@ def test_renumbering_and_an_opened_port(home, datapath, mode):
     wait_for(lambda: agent.wait_for("up", mode=mode)["clat_address"].startswith("2001:db8:2:"), "the new prefix")
     wait_for_ipv4(home.lan)
     address = agent.status()["clat_address"]
-    assert arrives(home.provider, address, home.lan, source=f"2001:db8:64::{SERVER}")
+    assert arrives(home.provider, address, home.lan, source=STRANGER)
 
 
 def test_standby_comes_and_goes(lab, datapath):
@@ -135,7 +152,8 @@ def test_standby_comes_and_goes(lab, datapath):
             socket.inet_aton(a) for a in (SERVER, "100.65.0.2")
         }
         assert agent.clat("status").returncode == 0
-        assert not arrives(home.provider, "192.168.1.2", home.lan)
+        assert_filtered(agent, datagram(home.provider, "192.168.1.2", home.lan))
+        reconfigure(agent, "")
         home.gateway.ip("address flush dev wan to 100.65.0.0/24")
         agent.wait_for("up")
         wait_for(lambda: echoes(flow), "the flow through the translator")
@@ -158,11 +176,19 @@ def test_a_host_alone(home, datapath):
     agent.wait_for("up", wan="wan", mode="address")
     assert fetch(laptop, SERVER)
     assert arrives(home.provider, GATEWAY6_BY_SLAAC, laptop)
-    assert not arrives(office, SERVER6, home.internet)
     assert laptop.run("cat", "/proc/sys/net/ipv6/conf/dock/accept_ra") == "2\n"
-    assert not [packet for packet in tap.packets() if packet[6] == 17 and packet[42:44] == (547).to_bytes(2)]
-    assert agent.stop() == 0
-    assert kernel_state(laptop) == before
+
+    def become_a_router():
+        assert not dhcpv6_requests(tap)
+        assert agent.stop() == 0
+        assert kernel_state(laptop) == before
+        laptop.sysctl("ipv6/conf/wan/accept_ra", 2)
+        laptop.forward()
+
+    assert_blocked(datagram(office, SERVER6, home.internet), until=become_a_router)
+    # As a control, the same tap sees DHCPv6 from an agent that has a LAN to serve.
+    home.start_agent(*INTERFACES)
+    wait_for(lambda: dhcpv6_requests(tap), "a gateway's DHCPv6 messages")
 
 
 def test_a_host_moves_to_another_network(home):

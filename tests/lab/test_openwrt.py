@@ -4,10 +4,11 @@ import json
 import os
 import sys
 
-from clat.lab.home import PREF64, SERVER
+from clat.lab import peers
+from clat.lab.home import DELEGATION, INTERFACES, PREF64, SERVER
 from clat.lab.network import wait_for
 from clat.lab.wiretap import Wiretap
-from tests.lab.support import wait_for_ipv4
+from tests.lab.support import dhcpv6_requests, wait_for_ipv4
 
 UBUS = """#!/bin/sh
 case "$*" in
@@ -34,6 +35,9 @@ def test_it_follows_netifd_and_hands_over_routes_and_rules(home):
         lines = wait_for(lambda: [line for line in updates.read_text().splitlines() if text in line], text)
         return json.loads(lines[-1])
 
+    def lan_advertisements():
+        return [p for p in taps[1].packets() if (p[6], p[40]) == (58, 134)]
+
     gateway.write("ubus", UBUS.format(gateway.folder)).chmod(0o755)
     updates, taps = gateway.write("updates", ""), [Wiretap(gateway, "wan"), Wiretap(gateway, "lan")]
     gateway.ip("route delete ::/0", "route add ::/0 from 2001:db8:1::/64 via 2001:db8:1::1")
@@ -42,7 +46,8 @@ def test_it_follows_netifd_and_hands_over_routes_and_rules(home):
     gateway.sysctl("ipv6/conf/wan/accept_ra", 0)
     environment = f"PATH={gateway.folder}:{os.environ['PATH']}", 'CLAT_OPTIONS={"tunlink": "wan6"}'
     places = "--runtime-dir", gateway.folder / "run", "--state-dir", gateway.folder / "state"
-    gateway.start("env", *environment, sys.executable, "-m", "clat", "run", "--netifd", "wan6_4", *places, log="clat")
+    command = sys.executable, "-m", "clat", "run", "--netifd", "wan6_4", *places
+    process = gateway.start("env", *environment, *command, log="clat")
 
     update = update_for('"0.0.0.0"')
     assert (update["interface"], update["ifname"], update["address-external"]) == ("wan6_4", "464-wan6_4", True)
@@ -54,7 +59,14 @@ def test_it_follows_netifd_and_hands_over_routes_and_rules(home):
     assert "default" not in gateway.run("ip", "route")
     gateway.ip("route add default dev 464-wan6_4 mtu {mtu} metric {metric}".format(**update["routes"][0]))
     wait_for_ipv4(home.lan, SERVER)
-    assert not [p for tap in taps for p in tap.packets() if p[6] == 17 and p[42:44] == b"\2\x23"]
-    assert not [p for p in taps[1].packets() if (p[6], p[40]) == (58, 134)]
+    assert not [p for tap in taps for p in dhcpv6_requests(tap)]
+    assert not lan_advertisements()
     delegate("2001:db8:bb00")
     update_for("2001:db8:bb00:ef:")
+
+    # As a control, the same taps see DHCPv6 and router advertisements from an agent that runs without netifd.
+    peers.stop(process)
+    home.configure_uplink_by_hand()
+    home.services.delegate(DELEGATION)
+    home.start_agent(*INTERFACES)
+    wait_for(lambda: dhcpv6_requests(taps[0]) and lan_advertisements(), "DHCPv6 and a router advertisement")

@@ -13,7 +13,7 @@ from clat.lab.scenarios.mux import MANAGER_IN_POOL, ROUTABLE, add_customer, add_
 from clat.lab.scenarios.operators import WEB
 from clat.lab.traffic import fetch, open_socket, tcp_echo, udp_echoes
 from clat.lab.wiretap import Wiretap
-from tests.lab.support import all_the_while, echoes, kernel_state, wait_for_ipv4
+from tests.lab.support import all_the_while, assert_blocked, echoes, kernel_state, reconfigure, wait_for_ipv4
 
 DATA = random.Random(4).randbytes(1_000_000)
 
@@ -49,12 +49,14 @@ def test_mtu_and_fragment_header_settings(centre, datapath, settings, shapes):
 
 @pytest.mark.parametrize("source", ["192.0.2.9", "203.0.113.9"], ids=["in the pool", "outside it"])
 def test_one_way_mappings(centre, datapath, source):
-    rules = WEB + 'direction = "4to6"\n' + mapping(source, "2001:db8:12:1::c") + 'direction = "6to4"\n'
-    centre.start_border(f'datapath = "{datapath}"\n{BORDER}{rules}')
+    rules = WEB + 'direction = "4to6"\n' + mapping(source, "2001:db8:12:1::c")
+    both_ways = f'datapath = "{datapath}"\n{BORDER}{rules}'
+    agent = centre.start_border(both_ways + 'direction = "6to4"\n')
+    centre.router.ip(f"route add {source} via 10.0.1.2")  # Only the pool is routed to the gateway so far.
     with open_socket(centre.client, CLIENT, socket.SOCK_DGRAM) as flow:
         flow.sendto(b"?", ("192.0.2.1", 7))
         assert flow.recvfrom(9) == (b"?", (source, 7))
-    assert not udp_echoes(centre.client, source, timeout=0.3)
+    assert_blocked(lambda: udp_echoes(centre.client, source, timeout=0.3), until=lambda: reconfigure(agent, both_ways))
 
 
 def test_a_large_table_reloads_without_loss(centre):

@@ -7,7 +7,15 @@ import pytest
 from clat.lab.home import SERVER, full_home
 from clat.lab.network import wait_for
 from clat.lab.traffic import ping, tcp_echo, udp_echoes
-from tests.lab.support import arrives, kernel_state, start, start_learning, traceroute, wait_for_ipv4
+from tests.lab.support import (
+    assert_filtered,
+    kernel_state,
+    start,
+    start_learning,
+    traceroute,
+    unsolicited_datagrams,
+    wait_for_ipv4,
+)
 
 SHORTCUT = "translator.shortcut = true\n"
 DATA = random.Random(5).randbytes(3_000_000)
@@ -22,20 +30,27 @@ def takes_it(home):
     return udp_echoes(home.lan, SERVER, timeout=0.3) and forwarded_as_ipv6(home.gateway) == before
 
 
+def takes_the_ipv6_pass(home):
+    """The positive control for `not takes_it(home)`, which also holds if the echo is merely lost."""
+    before = forwarded_as_ipv6(home.gateway)
+    return udp_echoes(home.lan, SERVER) and forwarded_as_ipv6(home.gateway) > before
+
+
 @pytest.mark.parametrize("offloads", [True, False])
 def test_traffic_is_the_same_and_strangers_stay_out(home, datapath, offloads):
     home.set_offloads(offloads)
     agent = start(home, datapath)
     hops, took_it = traceroute(home.lan, SERVER), takes_it(home)
+    assert takes_the_ipv6_pass(home)
     agent.config_file.write_text(SHORTCUT)
     assert agent.clat("reload").returncode == 0
     assert (took_it, takes_it(home)) == (False, datapath == "ebpf")
+    assert takes_the_ipv6_pass(home) == (datapath != "ebpf")
     assert traceroute(home.lan, SERVER) == hops
     assert tcp_echo(home.lan, SERVER, DATA) == tcp_echo(home.gateway, SERVER, DATA) == DATA
     assert udp_echoes(home.lan, SERVER, 8000)
     assert ping(home.lan, SERVER, "-s", 1400)
-    for ipv4, host in ("192.168.1.2", home.lan), ("192.168.1.1", home.gateway):
-        assert not arrives(home.provider, f"2001:db8:aa00:ff::{ipv4}", host, source=f"2001:db8:64::{SERVER}")
+    assert_filtered(agent, *unsolicited_datagrams(home))
 
 
 @pytest.mark.parametrize(("line", "mode"), [("slaac", "address"), ("mobile", "address"), ("filtered", "shared")])
@@ -48,6 +63,7 @@ def test_every_line(lab, line, mode):
         home.services.advertise()
     start_learning(home, SHORTCUT).wait_for("up", mode=mode)
     assert takes_it(home) == (mode != "shared")
+    assert takes_the_ipv6_pass(home) == (mode == "shared")
     assert tcp_echo(home.lan, SERVER, DATA) == DATA
 
 
@@ -72,6 +88,7 @@ def test_it_gives_way_to_another_firewall_unless_told_otherwise(home):
     wait_for(lambda: "another firewall" in (agent.status()["warning"] or ""), "the warning")
     wait_for(lambda: "clat" not in home.gateway.run("nft", "list", "tables", "netdev"), "the shortcut to go")
     assert (udp_echoes(home.lan, SERVER), takes_it(home)) == (True, False)
+    assert takes_the_ipv6_pass(home)
     for tracked, status in ("true", 2), ("false", 0):
         agent.config_file.write_text(f"{SHORTCUT}firewall.track_ipv6 = {tracked}")
         assert agent.clat("reload").returncode == status

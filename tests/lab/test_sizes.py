@@ -10,7 +10,7 @@ from clat.lab.home import SERVER, SERVER6
 from clat.lab.network import wait_for
 from clat.lab.traffic import fetch, open_socket, ping, tcp_echo, udp_echoes
 from clat.lab.wiretap import Wiretap
-from tests.lab.support import arrives, start, traceroute
+from tests.lab.support import assert_filtered, start, traceroute, unsolicited_datagrams
 from tests.xlat.support import dissect
 
 MAPPED_SERVER = f'[[eam]]\nipv4 = "203.0.113.6"\nipv6 = "{SERVER6}"\n'
@@ -92,13 +92,12 @@ def test_udp_without_df_stays_whole_until_the_path_objects(home, datapath):
 
 
 def test_fragment_header_shows_on_the_wire_and_strangers_stay_out(home, datapath):
-    start(home, datapath, MAPPED_SERVER + "[translator]\nfragment_header = true")
+    agent = start(home, datapath, MAPPED_SERVER + "[translator]\nfragment_header = true")
     uplink = Wiretap(home.gateway, "wan")
     assert udp_echoes(home.lan, "203.0.113.6")
     assert uplink.first(44)[40:44] == b"\x11\0\0\0"
     assert udp_echoes(home.lan, SERVER, 8000)
-    for ipv4, host in ("192.168.1.2", home.lan), ("192.168.1.1", home.gateway):
-        assert not arrives(home.provider, f"2001:db8:aa00:ff::{ipv4}", host, source="2001:db8:64::198.51.100.10")
+    assert_filtered(agent, *unsolicited_datagrams(home))
 
 
 @pytest.mark.parametrize("tracked", ["true", "false"])

@@ -16,9 +16,16 @@ from clat.lab.home import GATEWAY, INTERFACES, SERVER, full_home
 from clat.lab.network import wait_for
 from clat.lab.traffic import open_socket, udp_echoes
 from clat.lab.wiretap import Wiretap
-from tests.lab.support import all_the_while, arrives, echoes, kernel_state, start, start_learning, wait_for_ipv4
-
-STRANGER = "2001:db8:64::198.51.100.10"
+from tests.lab.support import (
+    STRANGER,
+    all_the_while,
+    arrives,
+    echoes,
+    kernel_state,
+    start,
+    start_learning,
+    wait_for_ipv4,
+)
 
 
 @pytest.mark.parametrize("mode", ["prefix", "address", "shared"])
@@ -107,7 +114,11 @@ def test_the_prefix_is_never_open(home):
         listener.bind(("", 5000))
         home.provider.ip(f"address add {STRANGER[:-2]}99/128 dev lo")
         out.bind((f"{STRANGER[:-2]}99", 0))
-        with all_the_while(lambda: [out.sendto(b"knock", ("2001:db8:aa00:ff::192.168.1.2", 5000)) for _ in range(5)]):
+
+        def knock():
+            return sum(out.sendto(b"knock", ("2001:db8:aa00:ff::192.168.1.2", 5000)) for _ in range(5))
+
+        with all_the_while(knock) as sent:
             agent = start(home)
             for number in signal.SIGKILL, signal.SIGTERM, signal.SIGUSR2:
                 agent.stop(number)
@@ -116,7 +127,12 @@ def test_the_prefix_is_never_open(home):
             agent.stop()
         with pytest.raises(BlockingIOError):
             listener.recv(9, socket.MSG_DONTWAIT)
-    start(home, config="firewall.enabled = false")
+        # As a control, the datagrams did leave, and with the filter off they pass between the same two sockets.
+        assert set(sent) == {5 * len(b"knock")}
+        start(home, config="firewall.enabled = false")
+        knock()
+        listener.settimeout(5)
+        assert listener.recv(9) == b"knock"
     assert arrives(home.provider, "2001:db8:aa00:ff::192.168.1.2", home.lan, source=STRANGER)
 
 

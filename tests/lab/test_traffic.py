@@ -5,7 +5,7 @@ import pytest
 from clat.lab.home import SERVER
 from clat.lab.traffic import fetch, ping, tcp_echo, udp_echoes
 from clat.lab.wiretap import Wiretap, describe
-from tests.lab.support import arrives, start
+from tests.lab.support import STRANGER, assert_filtered, datagram, start, unsolicited_datagrams
 
 
 def test_lan_and_gateway_have_ping_tcp_and_udp(home, datapath):
@@ -34,13 +34,5 @@ def test_fifty_megabytes_go_up_and_come_down(home, datapath, offloads):
 
 def test_unsolicited_packets_stay_out(home, datapath):
     agent = start(home, datapath)
-    stranger = "2001:db8:64::198.51.100.10"
-    targets = [("192.168.1.2", home.lan), ("192.168.1.1", home.gateway), ("192.0.0.1", home.gateway)]
-
-    def reached():
-        return [arrives(home.provider, f"2001:db8:aa00:ff::{ipv4}", host, source=stranger) for ipv4, host in targets]
-
-    assert reached() == [False] * 3
-    agent.config_file.write_text("firewall.enabled = false")  # shows that the filter is what stopped them
-    agent.clat("reload")
-    assert reached() == [True] * 3
+    to_own_address = datagram(home.provider, "2001:db8:aa00:ff::192.0.0.1", home.gateway, source=STRANGER)
+    assert_filtered(agent, *unsolicited_datagrams(home), to_own_address)

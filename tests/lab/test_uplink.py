@@ -12,7 +12,7 @@ from clat.lab.network import wait_for
 from clat.lab.provider import RESOLVER
 from clat.lab.traffic import fetch, udp_echoes
 from clat.lab.wiretap import Wiretap
-from tests.lab.support import kernel_state, reboot, start_learning, wait_for_ipv4
+from tests.lab.support import kernel_state, reboot, start_learning, wait_for_ipv4, wait_for_slaac
 from tests.xlat.support import dissect
 
 NEW_PREF64, NEW_DELEGATION = "2001:db9:1::/48", "2001:db8:bb00::/56"
@@ -53,7 +53,7 @@ def test_cold_start(lab, source):
 
 def test_a_stop_leaves_no_trace_and_tells_the_lan(lab):
     home = full_home(lab)
-    wait_for(lambda: "2001:db8:1:" in home.gateway.run("ip", "address", "show", "-tentative"), "SLAAC")
+    wait_for_slaac(home.gateway)
     before, uplink = kernel_state(home.gateway), Wiretap(home.gateway, "wan")
     agent = start_learning(home, "dhcpv6.release_on_stop = true")
     wait_for_ipv4(home.lan, SERVER6)
@@ -96,6 +96,7 @@ def test_renewals_lose_nothing_and_a_new_delegation_is_followed(lab):
 def test_the_uplink_flaps_and_is_then_recreated_with_another_prefix(lab):
     home = full_home(lab)
     agent = start_learning(home)
+    wait_for_ipv4(home.lan, SERVER6)  # The LAN host must have the prefix, or its withdrawal would prove nothing.
     home.gateway.ip("link set wan down")
     agent.wait_for("waiting", reason="the uplink wan is switched off")
     home.gateway.ip("link set wan up")
@@ -173,6 +174,11 @@ def test_another_client_owns_dhcpv6(lab):
         agent = start_learning(home)
         wait_for(lambda: delegated(agent) == [DELEGATION], "the other client's prefix")
     assert dhcp_messages(uplink) == []
+    # As a control, the same tap sees the agent's own client once the other one is gone.
+    agent.stop()
+    home.gateway.ip(f"route delete unreachable {DELEGATION}")
+    agent.start()
+    wait_for(lambda: dhcp_messages(uplink), "the agent's own DHCPv6 messages")
 
 
 def test_pcp_outranks_advertisements_and_provisioning_outranks_pcp(lab):
