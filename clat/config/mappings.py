@@ -1,4 +1,4 @@
-"""The explicit address mappings (RFC 7757 §3.2, §5)."""
+"""Reads and checks the explicit address mappings (RFC 7757 §3.2, §5)."""
 
 from collections.abc import Iterator, Sequence
 
@@ -48,7 +48,7 @@ def read_mappings(value: object) -> tuple[Eam, ...]:
 
 
 def overlaps(rules: tuple[Eam, ...]) -> Iterator[str]:
-    """Overlaps are legal, but can make the way back differ from the way there."""
+    """Yields a warning for each overlap. Overlaps are legal, but a reply may then be mapped by another rule."""
     addresses = AddressMap(TranslatorConfig(rules))
     for rule in rules:
         if rule.maps_ipv4 and (wider := addresses.explicit4.find(rule.ipv4, rule.length4 - 1)):

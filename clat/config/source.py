@@ -1,4 +1,4 @@
-"""Where a configuration comes from, so that it can be read again."""
+"""Remembers where a configuration comes from, so that a reload can read it again."""
 
 import os
 from collections.abc import Mapping
@@ -19,7 +19,7 @@ class Source(Protocol):
 
 
 class HeldFile:
-    """Stays readable after we have given up root: through its open directory, or else as the open file itself."""
+    """A file that stays readable after we give up root, through its open directory or else its open descriptor."""
 
     def __init__(self, path: str) -> None:
         self.path = os.path.abspath(path)
@@ -43,7 +43,8 @@ class HeldFile:
                     os.close(self._file)
                 self._file = opened
                 return opened
-        if self._file is None or not os.fstat(self._file).st_nlink:  # an editor has put a new file in its place
+        # A file without links has been replaced by an editor. Opening by name then raises the error to report.
+        if self._file is None or not os.fstat(self._file).st_nlink:
             return os.open(self.path, os.O_RDONLY)
         os.lseek(self._file, 0, os.SEEK_SET)
         return self._file
@@ -57,8 +58,10 @@ class ConfigSource:
         self._tables: dict[str, HeldFile] = {}
 
     def read(self) -> Config:
+        # The default file is optional. Once it has been seen, though, losing it must not reset every setting.
         self._must_exist |= os.path.lexists(self._name)
-        config = load(self._file.read(MAX_BYTES) if self._must_exist else b"", self._name, self._flags, self._schema)
+        data = self._file.read(MAX_BYTES) if self._must_exist else b""
+        config = load(data, self._name, self._flags, self._schema)
         if not config.eam_file:
             return config
         path = os.path.join(os.path.dirname(self._file.path), config.eam_file)

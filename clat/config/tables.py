@@ -12,7 +12,7 @@ KeyPath = tuple[str | int, ...]
 
 
 class Fault(Exception):
-    """What is wrong, and at which key. An index in the path counts the entries of a [[list]]."""
+    """Says what is wrong, and at which key. An index in the path counts the entries of a [[list]]."""
 
     def __init__(self, path: KeyPath, problem: str) -> None:
         self.path, self.problem = path, problem
@@ -41,11 +41,16 @@ def known_keys(table: object, keys: Collection[str], required: Collection[str] =
     return table
 
 
+def _reader_of(annotation: Any) -> Reader[Any]:
+    """A field is either a dataclass, which is a section, or `Annotated[type, reader]`."""
+    if is_dataclass(annotation):
+        return table_of(annotation)
+    reader: Reader[Any] = annotation.__metadata__[0]
+    return reader
+
+
 def table_of(shape: Any) -> Reader[Any]:
-    readers = {
-        field.name: table_of(field.type) if is_dataclass(field.type) else field.type.__metadata__[0]  # type: ignore[union-attr]
-        for field in fields(shape)
-    }
+    readers = {field.name: _reader_of(field.type) for field in fields(shape)}
     required = [field.name for field in fields(shape) if field.default is MISSING]
 
     def read(table: object) -> Any:

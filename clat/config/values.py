@@ -16,7 +16,8 @@ E = TypeVar("E", bound=StrEnum)
 Reader = Callable[[object], T]
 
 MAX_LIST = 1024
-_TRANSLATORS = IPv4Network("192.0.0.0/24")  # holds our own address and the source of our errors
+MAX_COMMAND = 100_000  # shlex takes quadratic time for a long word.
+_IETF_PROTOCOL_BLOCK = IPv4Network("192.0.0.0/24")  # This holds our own address and the source of our ICMP errors.
 SAFE_INTERFACE = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.@+-]{0,14}")
 
 
@@ -90,7 +91,7 @@ def interface(value: object) -> str:
 
 
 def prefix_bits(value: object, version: int) -> tuple[int, int]:
-    """A prefix as its first address and its length. Without a length it is one address (RFC 7757 §3.2)."""
+    """Returns a prefix's first address and its length. Without a length it is one address (RFC 7757 §3.2)."""
     family, bits = (IPv4Address, 32) if version == 4 else (IPv6Address, 128)
     written, slash, length_text = (part.strip() for part in text(value).partition("/"))
     try:
@@ -100,7 +101,8 @@ def prefix_bits(value: object, version: int) -> tuple[int, int]:
     except ValueError:
         example = "192.0.2.0/24" if version == 4 else "2001:db8:64::/96"
         raise ValueError(f"is not an IPv{version} address or prefix; write it like {example}") from None
-    if stray := address & (1 << bits - length) - 1:
+    host_mask = (1 << (bits - length)) - 1
+    if stray := address & host_mask:
         raise ValueError(f"has bits set past its length; write {family(address - stray)}/{length}")
     return address, length
 
@@ -114,7 +116,7 @@ def ipv6_network(value: object) -> IPv6Network:
 
 
 def _one_address(value: object, version: int) -> int:
-    """Or zero, which is no host's."""
+    """Returns zero for anything but a single address. Every caller refuses zero with a message of its own."""
     written = text(value)
     try:
         address, length = prefix_bits(written, version)
@@ -171,13 +173,15 @@ def lan_address(value: object) -> IPv4Interface:
     with suppress(ValueError):
         address = IPv4Interface(text(value))
         network = unicast_block(8, 29)(str(address.network))
-        if address.ip not in (network[0], network[-1]) and not network.overlaps(_TRANSLATORS):
+        if address.ip not in (network[0], network[-1]) and not network.overlaps(_IETF_PROTOCOL_BLOCK):
             return address
     raise ValueError("is no host's address in a LAN with room; write it like 192.168.1.1/24")
 
 
 def command(value: object) -> tuple[str, ...]:
-    """A list of words, or text that is split as a shell would. No shell runs it."""
+    """Reads a list of words, or text that is split as a shell would split it. No shell runs the command."""
+    if isinstance(value, str) and len(value) > MAX_COMMAND:
+        raise ValueError(f"is longer than {MAX_COMMAND:,} characters; put the command into a script")
     try:
         return tuple(map(text, value)) if isinstance(value, list) else tuple(shlex.split(text(value)))
     except ValueError:
