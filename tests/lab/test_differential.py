@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from scapy.utils import checksum
 
 from clat.datapath.ebpf import FastPath
+from clat.datapath.ebpf.structures import MAP_SIZES
 from clat.datapath.in_place import FRAME_AT, PACKET_AT, InPlaceTranslator, frame_buffer
 from clat.datapath.offload import NO_OFFLOAD
 from clat.datapath.tun import Tun
@@ -58,6 +59,12 @@ def kernel(lab):
         wire.bind(("clat", 3))
         yield lambda table: program.load(table) or through_the_kernel
     os.close(tun.fd)
+
+
+def test_a_structure_of_another_size_than_the_loaded_map_is_refused(lab, monkeypatch):
+    monkeypatch.setitem(MAP_SIZES, "rules6", (20, 40))
+    with pytest.raises(OSError, match="rules6 has keys and values of 20 and 32 bytes, not 20 and 40"):
+        FastPath()
 
 
 def comparable(packet, is_generated):

@@ -1,4 +1,4 @@
-"""The calls into libbpf.so.1 that one tc program needs."""
+"""Wraps the calls into libbpf.so.1 that one tc program needs."""
 
 import ctypes
 import errno
@@ -13,10 +13,14 @@ _HANDLE = FILTER_PRIORITY = 464
 
 
 class _Hook(Structure):
+    """This mirrors libbpf's struct bpf_tc_hook."""
+
     _fields_ = (("size", c_size_t), ("ifindex", c_int), ("point", c_int), ("parent", c_uint32))
 
 
 class _Filter(Structure):
+    """This mirrors libbpf's struct bpf_tc_opts."""
+
     _fields_ = (
         ("size", c_size_t),
         ("program_fd", c_int),
@@ -33,7 +37,7 @@ def _library() -> ctypes.CDLL:
         library = ctypes.CDLL("libbpf.so.1", use_errno=True)
     except OSError:
         raise OSError(errno.ENOENT, "libbpf.so.1 is missing; install libbpf1") from None
-    for name in "bpf_object__open_file", "bpf_object__find_program_by_name":
+    for name in "bpf_object__open_file", "bpf_object__find_program_by_name", "bpf_object__find_map_by_name":
         getattr(library, name).restype = c_void_p
     library.bpf_map_update_elem.argtypes = c_int, c_char_p, c_char_p, c_uint64
     library.libbpf_set_print(None)
@@ -64,6 +68,13 @@ class BpfObject:
             self._map_fds[name] = self._library.bpf_object__find_map_fd_by_name(self._handle, name.encode())
         return self._map_fds[name]
 
+    def map_sizes(self, name: str) -> tuple[int, int]:
+        """Returns the size of a map's keys and of its values. Both are zero if there is no such map."""
+        found = c_void_p(self._library.bpf_object__find_map_by_name(self._handle, name.encode()))
+        if not found:
+            return 0, 0
+        return self._library.bpf_map__key_size(found), self._library.bpf_map__value_size(found)
+
     def update(self, name: str, key: bytes, value: bytes) -> None:
         _checked(self._library.bpf_map_update_elem(self._map(name), key, value, 0), "store a mapping")
 
@@ -73,22 +84,22 @@ class BpfObject:
             _checked(result, "remove a mapping")
 
     def counter(self, name: str, index: int) -> int:
-        """One entry of a per-processor array, added up."""
+        """Returns one entry of a per-CPU array, summed over all CPUs."""
         values = (c_uint64 * self._processors)()
         key = index.to_bytes(4, sys.byteorder)
         _checked(self._library.bpf_map_lookup_elem(self._map(name), key, values), "read a counter")
         return sum(values)
 
     def attach(self, ifindex: int) -> None:
-        hook, present = (
-            _Hook(sizeof(_Hook), ifindex, _EGRESS),
-            _Filter(sizeof(_Filter), 0, 0, 0, _HANDLE, FILTER_PRIORITY),
-        )
+        hook = _Hook(size=sizeof(_Hook), ifindex=ifindex, point=_EGRESS)
+        present = _Filter(size=sizeof(_Filter), handle=_HANDLE, priority=FILTER_PRIORITY)
         if self._library.bpf_tc_query(byref(hook), byref(present)) == 0 and present.program_id == self._program_id:
             return
         result = self._library.bpf_tc_hook_create(byref(hook))
         if result != -errno.EEXIST:
             _checked(result, "add the clsact qdisc (kernel module sch_ingress)")
-        wanted = _Filter(sizeof(_Filter), self._program_fd, _REPLACE, 0, _HANDLE, FILTER_PRIORITY)
+        wanted = _Filter(
+            size=sizeof(_Filter), program_fd=self._program_fd, flags=_REPLACE, handle=_HANDLE, priority=FILTER_PRIORITY
+        )
         _checked(self._library.bpf_tc_attach(byref(hook), byref(wanted)), "attach the program (kernel module cls_bpf)")
         self._program_id = wanted.program_id
