@@ -2,8 +2,6 @@
 
 import asyncio
 import errno
-import gc
-import resource
 from dataclasses import asdict
 from typing import Any
 
@@ -13,8 +11,9 @@ from dnsproxy.listeners import Listener
 from dnsproxy.port_owner import port_owner
 from dnsproxy.resolver import Resolver
 from dnsproxy.settings import Endpoint, Settings
+from dnsproxy.tuning import process_tuning
 
-RETRY_AFTER, DESCRIPTORS = 5, 4096
+RETRY_AFTER = 5
 
 
 class Proxy:
@@ -27,10 +26,6 @@ class Proxy:
         self._listeners: dict[Endpoint, Listener] = {}
         self._connections: Connections = {}
         self._retry: asyncio.TimerHandle | None = None
-        # Queries make many objects and no cycles, so looking for cycles as often as usual costs a tenth of our time.
-        gc.set_threshold(20_000)
-        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, DESCRIPTORS)), hard))
 
     def configure(self, settings: Settings) -> None:
         """An address that cannot be had goes into `problems`, and is tried again."""
@@ -63,6 +58,10 @@ class Proxy:
             except OSError as error:
                 if endpoint not in self.problems:
                     self.problems[endpoint] = _explained(endpoint, error)
+        if self._listeners:
+            process_tuning.acquire(self)
+        else:
+            process_tuning.release(self)
         if self._retry:
             self._retry.cancel()
         self._retry = asyncio.get_running_loop().call_later(RETRY_AFTER, self._listen) if self.problems else None
