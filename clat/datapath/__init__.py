@@ -1,1 +1,1 @@
-"""Where packets meet the translator: the TUN, the eBPF program in front of it, and capture files."""
+"""Packets reach the translator from here: from the TUN, with the eBPF program in front of it, or from captures."""

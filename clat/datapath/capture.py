@@ -1,4 +1,4 @@
-"""Capture files, as streams: pcap and pcapng in, raw-IP pcap out."""
+"""Reads pcap and pcapng files, and writes pcap with raw IP. Both are streams, so a file may have any size."""
 
 import struct
 from collections.abc import Iterator
@@ -11,8 +11,9 @@ _PCAP_MAGIC = {0xA1B2C3D4: 1e-6, 0xA1B23C4D: 1e-9}
 _SECTION, _BYTE_ORDER = b"\x0a\x0d\x0d\x0a", 0x1A2B3C4D
 _INTERFACE_BLOCK, _OLD_PACKET_BLOCK, _SIMPLE_PACKET_BLOCK, _PACKET_BLOCK, _RESOLUTION = 1, 2, 3, 6, 9
 _RAW_IP = 101
-_RAW_LINKS = dict.fromkeys((_RAW_IP, 12, 14, 228, 229), 0) | {0: 4, 108: 4}  # link type: where the packet starts
-# Link type: where its EtherType is, and where its payload starts. Ethernet, and Linux cooked in two versions.
+# For link types without an EtherType, this says where the packet starts. Types 0 and 108 are BSD's loopback.
+_RAW_LINKS = dict.fromkeys((_RAW_IP, 12, 14, 228, 229), 0) | {0: 4, 108: 4}
+# For Ethernet and both versions of Linux cooked capture, this says where the EtherType and the payload start.
 _FRAMED_LINKS = {1: (12, 14), 113: (14, 16), 276: (0, 20)}
 _IP, _VLAN = (b"\x08\x00", b"\x86\xdd"), (b"\x81\x00", b"\x88\xa8")
 _PPPOE, _PPP_IP = b"\x88\x64", (b"\x00\x21", b"\x00\x57")
@@ -20,7 +21,7 @@ _PPPOE, _PPP_IP = b"\x88\x64", (b"\x00\x21", b"\x00\x57")
 
 class Record(NamedTuple):
     time: float
-    packet: bytes  # empty if the frame holds no IP
+    packet: bytes  # This is empty if the frame holds no IP.
 
 
 class _Interface(NamedTuple):
@@ -29,7 +30,7 @@ class _Interface(NamedTuple):
 
 
 class CaptureReader:
-    """Refuses a foreign file at once, and a damaged one when it gets there."""
+    """Refuses a file of another format at once, and a damaged one when reading reaches the damage."""
 
     def __init__(self, file: BinaryIO, name: str) -> None:
         self._file, self._name = file, name
@@ -74,16 +75,16 @@ class CaptureReader:
         while kind:
             start = self._read(8)
             if kind == _SECTION:
-                order, interfaces = "<" if start[4:] == _BYTE_ORDER.to_bytes(4, "little") else ">", []
+                order = "<" if start[4:] == _BYTE_ORDER.to_bytes(4, "little") else ">"
+                interfaces = []
             number, size = struct.unpack(order + "II", kind + start[:4])
             rest = start[4:] + self._read(size - 12)
             if rest[-4:] != start[:4] or len(interfaces) > MAX_INTERFACES:
                 raise self._damaged("damaged")
             try:
                 if number == _INTERFACE_BLOCK:
-                    interfaces.append(
-                        self._interface(struct.unpack_from(order + "H", rest)[0], _tick(order, rest[8:-4]))
-                    )
+                    (link,) = struct.unpack_from(order + "H", rest)
+                    interfaces.append(self._interface(link, _tick(order, rest[8:-4])))
                 elif number == _SIMPLE_PACKET_BLOCK:
                     (size,) = struct.unpack_from(order + "I", rest)
                     yield Record(time, _ip_packet(interfaces[0].link, rest[4:-4][:size]))
@@ -98,12 +99,15 @@ class CaptureReader:
 
 
 def _tick(order: str, options: bytes) -> float:
+    """Returns the unit of an interface's timestamps in seconds, from its option if_tsresol."""
     at = 0
     while at + 4 < len(options):
         code, size = struct.unpack_from(order + "HH", options, at)
         if code == _RESOLUTION:
-            return float((2.0 if options[at + 4] & 0x80 else 10.0) ** -(options[at + 4] & 0x7F))
-        at += 4 + (size + 3 & ~3)
+            base = 2.0 if options[at + 4] & 0x80 else 10.0
+            exponent = options[at + 4] & 0x7F
+            return base**-exponent
+        at += 4 + ((size + 3) & ~3)  # Options are padded to four bytes.
     return 1e-6
 
 

@@ -1,4 +1,4 @@
-"""The virtio header that precedes each packet on the TUN, and the work that it leaves to us."""
+"""A virtio header precedes each packet on the TUN. It may leave segmentation and the checksum to us."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -7,7 +7,7 @@ from struct import Struct
 from clat.xlat.checksum import checksum, with_word
 from clat.xlat.headers import TCP, UDP, build, parse
 
-# flags, kind of segmentation, size of the headers, size of a segment, where the sum starts, where it goes
+# This is struct virtio_net_hdr: flags, gso_type, hdr_len, gso_size, csum_start and csum_offset.
 VIRTIO = Struct("=BBHHHH")
 NO_OFFLOAD = bytes(VIRTIO.size)
 NEEDS_CHECKSUM = 1
@@ -16,7 +16,7 @@ _FIN_AND_PSH, _CWR = 0x09, 0x80
 
 
 def wire_packets(frame: bytes) -> Iterator[bytes]:
-    """The packets that a network card would make of `frame`."""
+    """Yields the packets that a network card would make of `frame`."""
     flags, _, _, segment_size, start, offset = VIRTIO.unpack_from(frame)
     data = frame[VIRTIO.size :]
     if segment_size:
@@ -36,8 +36,13 @@ def _segments(data: bytes, size: int) -> Iterator[bytes]:
         if whole.protocol == UDP:
             payload[4:6] = len(payload).to_bytes(2)
         else:
-            payload[4:8] = (int.from_bytes(header[4:8]) + at & 0xFFFFFFFF).to_bytes(4)
-            payload[13] &= ~((_CWR if at else 0) | (_FIN_AND_PSH if at + size < len(body) else 0))
+            sequence = (int.from_bytes(header[4:8]) + at) & 0xFFFFFFFF
+            payload[4:8] = sequence.to_bytes(4)
+            # CWR belongs to the first segment only, and FIN and PSH belong to the last.
+            if at:
+                payload[13] &= ~_CWR
+            if at + size < len(body):
+                payload[13] &= ~_FIN_AND_PSH
         segment = replace(whole, length=len(payload), identification=whole.identification + index)
         checksum_at = 6 if whole.protocol == UDP else 16
         blank = with_word(bytes(payload), checksum_at, 0)

@@ -1,4 +1,4 @@
-"""The persistent TUN device."""
+"""The TUN device is persistent, so that forwarding goes on while no agent holds it."""
 
 import errno
 import fcntl
@@ -34,7 +34,7 @@ class Tun:
         try:
             fcntl.ioctl(self.fd, _SET_OFFLOAD, _CHECKSUM_AND_TCP | _UDP_SEGMENTS)
         except OSError as error:
-            if error.errno != errno.EINVAL:  # kernels before 6.2 do not know UDP segmentation here
+            if error.errno != errno.EINVAL:  # Kernels before 6.2 do not know UDP segmentation on a TUN.
                 raise
             fcntl.ioctl(self.fd, _SET_OFFLOAD, _CHECKSUM_AND_TCP)
 

@@ -1,4 +1,8 @@
-"""The Internet checksum (RFC 1071), by way of 2**16 = 1 modulo 0xFFFF: any number is its own word sum."""
+"""Computes the Internet checksum (RFC 1071).
+
+Since 2**16 is 1 modulo 0xFFFF, any number is congruent to the sum of its 16-bit words. So a whole packet or address
+can be added as one integer, which is much faster in Python than a loop over its words.
+"""
 
 MODULUS = 0xFFFF
 
@@ -9,12 +13,12 @@ def word_sum(data: bytes | bytearray | memoryview) -> int:
 
 
 def checksum(data: bytes | bytearray | memoryview, pseudo_header: int = 0) -> int:
-    """The field's value if `data` has zero there; zero if `data` has the right value there."""
+    """Returns the checksum if its field in `data` is zero. If the field holds the right value, it returns zero."""
     return -(word_sum(data) + pseudo_header) % MODULUS
 
 
 def adjusted(old: int, checksum_delta: int) -> int:
-    """The checksum after the words that it covers have grown by `growth` (RFC 1624)."""
+    """Returns the checksum after `checksum_delta` was added to the words that it covers (RFC 1624)."""
     return (old - checksum_delta) % MODULUS
 
 

@@ -1,4 +1,4 @@
-"""Everything that decides what becomes of a packet. Both data paths are loaded from it."""
+"""TranslatorConfig holds all that decides what becomes of a packet. Both data paths are loaded from it."""
 
 from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv4Network, IPv6Network
@@ -11,7 +11,7 @@ MIN_IPV4_MTU, MIN_IPV6_MTU = 68, 1280
 
 
 class Rewrite(NamedTuple):
-    """The first 96 bits of a customer's addresses: as the management network knows them, and as its GW64 does."""
+    """Holds the first 96 bits of a customer's addresses. The management network sees `outer`, and the GW64 `inner`."""
 
     outer: int
     inner: int
@@ -21,10 +21,10 @@ class Rewrite(NamedTuple):
 class TranslatorConfig:
     rules: tuple[Eam, ...] = ()
     pref64: IPv6Network | None = None
-    excluded: tuple[IPv4Network, ...] = ()  # destinations that only a rule may map
-    pool: tuple[IPv4Network, ...] = ()  # likewise, but because they are routed to us
-    outside_pref64: tuple[IPv4Network, ...] = ()  # addresses that pref64 does not stand for, in either direction
-    own_hosts_only: bool = False  # the IPv4 side's hosts need a rule, or a CLAT would relay for strangers
+    excluded: tuple[IPv4Network, ...] = ()  # Only an explicit rule may map these destinations.
+    pool: tuple[IPv4Network, ...] = ()  # The same holds for these, because they are routed to us.
+    outside_pref64: tuple[IPv4Network, ...] = ()  # pref64 does not map these addresses, in either direction.
+    own_hosts_only: bool = False  # Hosts on the IPv4 side need an explicit rule, or a CLAT would relay for anyone.
     ipv4_mtu: int = 1500
     ipv6_mtu: int = 1500
     lowest_ipv6_mtu: int = MIN_IPV6_MTU
@@ -32,23 +32,23 @@ class TranslatorConfig:
     errors_per_second: int = 100
     computes_checksums: bool = True
     fragment_header: bool = False
-    dscp: int | None = None  # None copies it
-    rewrite: Rewrite | None = None  # in place of all translating
-    shortcut: int = 0  # the index of the link to which eBPF sends packets for pref64 directly
+    dscp: int | None = None  # None copies each packet's own DSCP.
+    rewrite: Rewrite | None = None  # If this is set, prefixes are rewritten and nothing is translated.
+    shortcut: int = 0  # If this is a link's index, eBPF sends packets for pref64 straight to that link.
     reassembles: bool = False
-    spends_hop: bool = False  # false where the kernel forwards before and after
+    spends_hop: bool = False  # This is false on the live path, where the kernel spends a hop before and after us.
 
     @property
     def split_above(self) -> int:
-        """The largest IPv6 packet made from one without DF (RFC 7915 §4.1)."""
+        """A packet without DF is fragmented if it is larger than this as IPv6 (RFC 7915 §4.1)."""
         return min(self.lowest_ipv6_mtu, self.ipv6_mtu)
 
     @property
     def largest_plain_without_df(self) -> int:
-        """The largest of those that gets no Fragment Header."""
+        """A packet without DF gets a Fragment Header if it is larger than this as IPv6."""
         return 0 if self.fragment_header else self.split_above
 
     @property
     def traffic_class_bits(self) -> tuple[int, int]:
-        """Which bits are kept, and which are set. ECN always passes."""
+        """Returns the mask of the bits that are kept, and the bits that are set. The ECN bits are always kept."""
         return (0xFF, 0) if self.dscp is None else (0x03, self.dscp << 2)

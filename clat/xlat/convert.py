@@ -1,4 +1,4 @@
-"""One packet into the other family, its addresses given: header (RFC 7915 §4.1, §5.1) and checksum (§4.5, §5.5)."""
+"""Converts a packet's header (RFC 7915 §4.1, §5.1) and checksum (§4.5, §5.5), once its new addresses are known."""
 
 from random import getrandbits
 
@@ -6,14 +6,14 @@ from clat.xlat.checksum import adjusted, read_word, with_word
 from clat.xlat.drops import Drop, Reason
 from clat.xlat.headers import DCCP, ICMP, ICMPV6, LARGEST_WITHOUT_DF, TCP, UDP, UDP_LITE, Packet
 
-# Transports whose checksum covers the addresses: where it is, and the size of their header.
+# The checksum of these transports covers the addresses. Each has the checksum's offset and the header's size.
 _CHECKSUM_AT = {TCP: (16, 20), UDP: (6, 8), DCCP: (6, 12), UDP_LITE: (6, 8)}
 _ECHO_TYPES = {4: {8: 128, 0: 129}, 6: {128: 8, 129: 0}}
 
 
 def convert_header(packet: Packet, source: int, destination: int, length: int) -> Packet:
-    """The other family's header for `length` bytes; the caller supplies the payload."""
-    result = Packet(10 - packet.version, source, destination, packet.protocol, b"", length)
+    """Returns the other family's header for a payload of `length` bytes. The caller supplies the payload."""
+    result = Packet(6 if packet.version == 4 else 4, source, destination, packet.protocol, b"", length)
     result.traffic_class, result.hop_limit = packet.traffic_class, packet.hop_limit
     result.fragment, result.identification = packet.fragment, packet.identification & 0xFFFF
     if packet.is_icmp:
@@ -22,7 +22,7 @@ def convert_header(packet: Packet, source: int, destination: int, length: int) -
 
 
 def settle_flags(packet: Packet) -> Packet:
-    """DF and the identification of a new IPv4 packet, once its size is known."""
+    """Sets DF and the identification of a new IPv4 packet, once its size is known."""
     if packet.version == 4 and not packet.fragment:
         packet.dont_fragment = packet.size > LARGEST_WITHOUT_DF
         # RFC 6864 §4.1 frees the ID under DF, and a constant one lets the next hop merge segments.
@@ -31,7 +31,7 @@ def settle_flags(packet: Packet) -> Packet:
 
 
 def convert(packet: Packet, source: int, destination: int, quoted: bool = False) -> Packet:
-    """Anything but an ICMP error. A quoted packet may end anywhere."""
+    """Converts anything but an ICMP error. A packet that an error quotes may be truncated anywhere."""
     result = settle_flags(convert_header(packet, source, destination, packet.length))
     if not packet.is_first:
         result.payload = packet.payload
@@ -43,7 +43,7 @@ def convert(packet: Packet, source: int, destination: int, quoted: bool = False)
 
 
 def readdressed(packet: Packet, checksum_delta: int, quoted: bool = False) -> bytes:
-    """The payload of a first fragment, after the sum of its addresses has grown by `growth`."""
+    """Returns the payload of a packet or first fragment, after `checksum_delta` was added to its addresses' sum."""
     if packet.protocol not in _CHECKSUM_AT:
         return packet.payload
     offset, header_size = _CHECKSUM_AT[packet.protocol]
@@ -52,8 +52,10 @@ def readdressed(packet: Packet, checksum_delta: int, quoted: bool = False) -> by
     if len(packet.payload) < offset + 2:
         return packet.payload
     old = read_word(packet.payload, offset)
-    if packet.protocol in (UDP, UDP_LITE):  # zero stands for no checksum, so a real zero goes as 0xFFFF (RFC 768)
-        return with_word(packet.payload, offset, old and (adjusted(old, checksum_delta) or 0xFFFF))
+    if packet.protocol in (UDP, UDP_LITE):  # Zero means no checksum, so a computed zero is sent as 0xFFFF (RFC 768).
+        if not old:
+            return packet.payload
+        return with_word(packet.payload, offset, adjusted(old, checksum_delta) or 0xFFFF)
     return with_word(packet.payload, offset, adjusted(old, checksum_delta))
 
 
@@ -64,7 +66,7 @@ def _echo(packet: Packet, checksum_delta: int) -> bytes:
     kind = _ECHO_TYPES[packet.version].get(message[0])
     if kind is None:
         raise Drop(Reason.ICMP_NOT_TRANSLATABLE)
-    value = adjusted(read_word(message, 2), checksum_delta + (kind - message[0] << 8))
+    value = adjusted(read_word(message, 2), checksum_delta + ((kind - message[0]) << 8))
     if not (value or kind or message[1] or any(message[4:])):
-        value = 0xFFFF  # a message of nothing but zeros has no other valid checksum
+        value = 0xFFFF  # A message of nothing but zeros has no other valid checksum.
     return bytes((kind, message[1])) + value.to_bytes(2) + message[4:]

@@ -1,4 +1,4 @@
-"""Why a packet was not translated. docs/drops.md explains each reason."""
+"""Names the reasons why a packet is not translated. docs/drops.md explains each of them."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -6,7 +6,7 @@ from enum import StrEnum
 
 
 class DropReason(StrEnum):
-    """The base of every reason, so that a role can add its own."""
+    """This is the base of every reason, so that a role can add its own."""
 
 
 class Reason(DropReason):
@@ -35,14 +35,14 @@ class Reason(DropReason):
 class Drop(Exception):
     def __init__(self, reason: DropReason, value: int = 0) -> None:
         self.reason = reason
-        self.value = value  # for the ICMP error that answers this drop: a pointer, or the MTU as IPv6 counts it
+        self.value = value  # The ICMP error for this drop needs it: a pointer, or the MTU as IPv6 counts it.
 
 
 @dataclass(slots=True)
 class Counters:
     to_ipv6: int = 0
     to_ipv4: int = 0
-    from_routers: int = 0  # of to_ipv4, the errors whose source has no IPv4 form
+    from_routers: int = 0  # This many of to_ipv4 were ICMP errors whose source has no IPv4 form.
     errors_sent: int = 0
     errors_suppressed: int = 0
     dropped: Counter[str] = field(default_factory=Counter)

@@ -1,4 +1,4 @@
-"""IPv4 and IPv6 headers, read into one form and written from it."""
+"""Parses IPv4 and IPv6 headers into one form, Packet, and builds them from it."""
 
 from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv6Address
@@ -22,7 +22,7 @@ _FRAGMENT = Struct("!BxHI")
 
 
 class Fragment(NamedTuple):
-    offset: int  # in bytes
+    offset: int  # This counts bytes, not units of eight.
     more: bool
 
 
@@ -33,13 +33,13 @@ class Packet:
     destination: int
     protocol: int
     payload: bytes
-    length: int  # of the payload as the header states it; a quoted packet holds less
+    length: int  # This is the payload's length as the header states it. A quoted packet may hold less.
     traffic_class: int = 0
     hop_limit: int = 64
     identification: int = 0
     dont_fragment: bool = False
     fragment: Fragment | None = None
-    route_left_at: int = 0  # where a source route says that it has hops left
+    route_left_at: int = 0  # If a source route has hops left, this is the offset of the field that says so.
 
     @property
     def is_whole(self) -> bool:
@@ -55,7 +55,9 @@ class Packet:
 
     @property
     def header_size(self) -> int:
-        return 20 if self.version == 4 else 48 if self.fragment else 40
+        if self.version == 4:
+            return 20
+        return 48 if self.fragment else 40
 
     @property
     def size(self) -> int:
@@ -63,7 +65,7 @@ class Packet:
 
     @property
     def pseudo_header(self) -> int:
-        """What the transport's checksum covers besides the payload."""
+        """This is the sum of what the transport's checksum covers besides the payload."""
         return 0 if self.protocol == ICMP else self.source + self.destination + self.length + self.protocol
 
     def __str__(self) -> str:
@@ -75,7 +77,7 @@ class Packet:
 
 
 def stated_size(data: bytes) -> int:
-    """Where a packet ends by its header; a link may pad it."""
+    """Returns the size that the header states. `data` may be longer, because a link may pad it."""
     return read_word(data, 2) if data[0] >> 4 == 4 else 40 + read_word(data, 4)
 
 

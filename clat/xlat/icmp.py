@@ -1,4 +1,4 @@
-"""ICMP errors as messages: reading and writing them, with their extensions (RFC 4884)."""
+"""Reads and writes ICMP error messages, with their extensions (RFC 4884)."""
 
 from typing import NamedTuple
 
@@ -8,19 +8,19 @@ from clat.xlat.headers import ICMP, ICMPV6, Packet
 
 UNREACHABLE, TIME_EXCEEDED, PARAMETER_PROBLEM = 3, 11, 12
 UNREACHABLE6, TOO_BIG6, TIME_EXCEEDED6, PARAMETER_PROBLEM6 = 1, 2, 3, 4
-FRAGMENTATION_NEEDED = 4  # a code of UNREACHABLE
+FRAGMENTATION_NEEDED = 4  # This is a code of UNREACHABLE.
 LARGEST_ERROR = {4: 576, 6: 1280}  # RFC 1812 §4.3.2.3, RFC 4443 §2.4
 
 _ERRORS4 = (UNREACHABLE, 4, 5, TIME_EXCEEDED, PARAMETER_PROBLEM)
 _EXTENSIBLE = {4: (UNREACHABLE, TIME_EXCEEDED, PARAMETER_PROBLEM), 6: (UNREACHABLE6, TIME_EXCEEDED6)}
-_QUOTE_LENGTH = {4: (5, 4), 6: (4, 8)}  # which byte holds it, and in what unit
+_QUOTE_LENGTH = {4: (5, 4), 6: (4, 8)}  # For each family, this gives the length field's offset and its unit.
 _SHORTEST_EXTENDED_QUOTE = 128
 
 
 class Kind(NamedTuple):
     type: int
     code: int
-    value: int = 0  # the MTU or the pointer
+    value: int = 0  # This is the MTU or the pointer.
 
 
 class Error(NamedTuple):
@@ -40,7 +40,7 @@ def read_error(packet: Packet) -> Error:
     message, version = packet.payload, packet.version
     if len(message) < 8:
         raise Drop(Reason.TRUNCATED)
-    if checksum(message, packet.pseudo_header):  # the new checksum is computed afresh, and would hide the damage
+    if checksum(message, packet.pseudo_header):  # The new checksum is computed afresh, and would hide the damage.
         raise Drop(Reason.BAD_CHECKSUM)
     if version == 6:
         value = int.from_bytes(message[4:8])
@@ -63,7 +63,8 @@ def write_error(error: Error, carrier: Packet, largest: int) -> Packet:
         at, unit = _QUOTE_LENGTH[version]
         # Padding a cut quote would invent data, so that one is rounded down. The quote gives way to the extension.
         wanted = len(error.quote) + (0 if error.quote_is_cut else unit - 1)
-        header[at] = min(255, max(_SHORTEST_EXTENDED_QUOTE, min(wanted, room - len(error.extension))) // unit)
+        fitting = min(wanted, room - len(error.extension))
+        header[at] = min(255, max(_SHORTEST_EXTENDED_QUOTE, fitting) // unit)
         size = header[at] * unit
         body = (error.quote[:size].ljust(size, b"\0") + error.extension)[:room]
     message = bytes(header) + body

@@ -1,4 +1,4 @@
-"""Which ICMP error of one family stands for which of the other (RFC 7915 §4.2, §5.2)."""
+"""Maps the type and code of an ICMP error to those of the other family (RFC 7915 §4.2, §5.2)."""
 
 from clat.xlat.config import MIN_IPV4_MTU, MIN_IPV6_MTU, TranslatorConfig
 from clat.xlat.drops import Drop, Reason
@@ -16,13 +16,13 @@ from clat.xlat.icmp import (
 )
 
 _UNREACHABLE_TO_IPV6 = {
-    **dict.fromkeys((0, 1, 5, 6, 7, 8, 11, 12), Kind(UNREACHABLE6, 0)),  # no route
-    **dict.fromkeys((9, 10, 13, 15), Kind(UNREACHABLE6, 1)),  # prohibited
-    2: Kind(PARAMETER_PROBLEM6, 1, 6),  # protocol: points at Next Header
-    3: Kind(UNREACHABLE6, 4),  # port
+    **dict.fromkeys((0, 1, 5, 6, 7, 8, 11, 12), Kind(UNREACHABLE6, 0)),  # No Route to Destination
+    **dict.fromkeys((9, 10, 13, 15), Kind(UNREACHABLE6, 1)),  # Administratively Prohibited
+    2: Kind(PARAMETER_PROBLEM6, 1, 6),  # Protocol Unreachable becomes a pointer to the Next Header field.
+    3: Kind(UNREACHABLE6, 4),  # Port Unreachable
 }
 _UNREACHABLE_TO_IPV4 = {0: 1, 1: 10, 2: 1, 3: 1, 4: 3}
-# Figures 3 and 6
+# These are Figures 3 and 6 of RFC 7915.
 _POINTER_TO_IPV6 = {0: 0, 1: 1, 2: 4, 3: 4, 8: 7, 9: 6} | {at: 8 if at < 16 else 24 for at in range(12, 20)}
 _POINTER_TO_IPV4 = {0: 0, 1: 1, 4: 2, 5: 2, 6: 9, 7: 8} | {at: 12 if at < 24 else 16 for at in range(8, 40)}
 _PLATEAUS = (32000, 17914, 8166, 4352, 2002, 1492)  # RFC 1191 §7.1
@@ -30,6 +30,7 @@ _PLATEAUS = (32000, 17914, 8166, 4352, 2002, 1492)  # RFC 1191 §7.1
 
 def kind_to_ipv6(kind: Kind, quoted: Packet, links: TranslatorConfig) -> Kind:
     if (kind.type, kind.code) == (UNREACHABLE, FRAGMENTATION_NEEDED):
+        # A router that predates RFC 1191 reports no MTU, so the next plateau below the packet's size is taken.
         mtu = kind.value or next((plateau for plateau in _PLATEAUS if plateau < quoted.size), 0)
         return Kind(TOO_BIG6, 0, max(MIN_IPV6_MTU, min(mtu + 20, links.ipv6_mtu, links.ipv4_mtu + 20)))
     if kind.type == UNREACHABLE and kind.code in _UNREACHABLE_TO_IPV6:

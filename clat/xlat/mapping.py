@@ -1,4 +1,4 @@
-"""Address look-up: the explicit mappings by longest match (RFC 7757 §3.3), then the RFC 6052 prefix."""
+"""Looks addresses up, first in the explicit mappings by longest match (RFC 7757 §3.3), then in the RFC 6052 prefix."""
 
 from collections.abc import Iterable
 from ipaddress import IPv4Network
@@ -10,16 +10,16 @@ from clat.xlat.drops import Drop, Reason
 from clat.xlat.headers import Packet
 
 T = TypeVar("T")
-Pair = tuple[int, int]  # a source and a destination
+Pair = tuple[int, int]  # These are a source and a destination.
 
 
 class PrefixTable(Generic[T]):
-    """Longest-prefix match, at one dictionary look-up for each length in use."""
+    """Finds the longest matching prefix, with one dictionary look-up for each length in use."""
 
     def __init__(self, bits: int, entries: Iterable[tuple[int, int, T]]) -> None:
         levels: dict[int, dict[int, T]] = {}
         for address, length, value in entries:
-            levels.setdefault(bits - length, {})[address >> bits - length] = value
+            levels.setdefault(bits - length, {})[address >> (bits - length)] = value
         self._bits = bits
         self._levels = sorted(levels.items())
 
@@ -54,18 +54,18 @@ class AddressMap:
     def rule_for_ipv6(self, address: int) -> Eam | None:
         if rule := self.explicit6.find(address):
             return rule
-        if (rule := self.pref64) and (address ^ rule.ipv6) >> 128 - rule.length6 == 0:
+        if (rule := self.pref64) and (address ^ rule.ipv6) >> (128 - rule.length6) == 0:
             return self._embedding_for(rule.to_ipv4(address))
         return None
 
     def why_refused(self, address: int) -> Reason | None:
-        """For an IPv4 destination that pref64 may not stand for."""
+        """Returns a reason if pref64 must not map this IPv4 destination, and no explicit rule does."""
         if self._excluded.find(address):
             return None if self.explicit4.find(address) else Reason.DESTINATION_EXCLUDED
         return Reason.DESTINATION_NOT_MAPPED if self._pool.find(address) and not self.explicit4.find(address) else None
 
     def is_hairpin(self, address: int) -> bool:
-        """Whether an IPv6 address names, through pref64, a host that is on the IPv6 side (RFC 7757 §4.2.2)."""
+        """Says whether an IPv6 address names, through pref64, a host that is on the IPv6 side (RFC 7757 §4.2.2)."""
         rule = self.rule_for_ipv6(address)
         return bool(rule and rule is self.pref64 and self.explicit4.find(rule.to_ipv4(address)))
 
@@ -78,7 +78,7 @@ class AddressMap:
             raise Drop(Reason.ILLEGAL_SOURCE)
         if is_illegal_ipv4(destination):
             raise Drop(Reason.ILLEGAL_DESTINATION)
-        if not (rule := self._near_rule(source, hairpin)):
+        if not (rule := self._ipv4_side_rule(source, hairpin)):
             raise Drop(Reason.SOURCE_NOT_MAPPED)
         return rule.to_ipv6(source), self._destination_to_ipv6(destination)
 
@@ -93,20 +93,20 @@ class AddressMap:
         return source, destination
 
     def error_to_ipv6(self, error: Packet, quoted: Packet, hairpin: bool) -> tuple[Pair, Pair]:
-        """The outer and the quoted addresses. An illegal source passes, as it may help someone (RFC 7915 §4.1)."""
+        """Maps the outer and the quoted addresses. An illegal source passes, to aid debugging (RFC 7915 §4.1)."""
         if is_illegal_ipv4(error.destination):
             raise Drop(Reason.ILLEGAL_DESTINATION)
         destination = self._destination_to_ipv6(error.destination)
-        sender, target = self.rule_for_ipv4(quoted.source), self._near_rule(quoted.destination, hairpin)
+        sender, target = self.rule_for_ipv4(quoted.source), self._ipv4_side_rule(quoted.destination, hairpin)
         if not sender or not target:
             raise Drop(Reason.QUOTE_NOT_TRANSLATABLE)
         inner = sender.to_ipv6(quoted.source), target.to_ipv6(quoted.destination)
-        # A router with no IPv6 form speaks in the name of the host behind it.
-        rule = None if error.source == quoted.destination else self._near_rule(error.source, hairpin=False)
+        # If the router's address has no IPv6 form, the error comes from the address of the host behind it.
+        rule = None if error.source == quoted.destination else self._ipv4_side_rule(error.source, hairpin=False)
         return (rule.to_ipv6(error.source) if rule else inner[1], destination), inner
 
     def error_to_ipv4(self, error: Packet, quoted: Packet, icmp_source: int) -> tuple[Pair, Pair]:
-        """The outer and the quoted addresses. A router with no IPv4 form speaks as `icmp_source` (RFC 6791)."""
+        """Maps the outer and the quoted addresses. A source with no IPv4 form becomes `icmp_source` (RFC 6791)."""
         if is_illegal_ipv6(error.source):
             raise Drop(Reason.ILLEGAL_SOURCE)
         destination = self._destination_to_ipv4(error.destination)
@@ -118,8 +118,8 @@ class AddressMap:
         inner = sender.to_ipv4(quoted.source), target.to_ipv4(quoted.destination)
         return (icmp_source if is_illegal_ipv4(source) else source, destination), inner
 
-    def _near_rule(self, address: int, hairpin: bool) -> Eam | None:
-        """For a host that is, or in a hairpin seems to be, on the IPv4 side (RFC 7757 §4.2.1)."""
+    def _ipv4_side_rule(self, address: int, hairpin: bool) -> Eam | None:
+        """Returns the rule for a host that is, or in a hairpin seems to be, on the IPv4 side (RFC 7757 §4.2.1)."""
         if hairpin:
             return self._embedding_for(address)
         return self.explicit4.find(address) if self._own_hosts_only else self.rule_for_ipv4(address)

@@ -1,4 +1,4 @@
-"""The ICMP errors with which the translator answers a drop (RFC 7915 §4.4, §5.4)."""
+"""Makes the ICMP errors with which the translator answers a drop (RFC 7915 §4.4, §5.4)."""
 
 from random import getrandbits
 
@@ -18,7 +18,7 @@ _PROHIBITED = (
 
 
 def kind_for(drop: Drop, packet: Packet) -> Kind | None:
-    """None where the drop is silent (RFC 1812 §4.3.2.7, RFC 4443 §2.4)."""
+    """Returns None where no error may be sent (RFC 1812 §4.3.2.7, RFC 4443 §2.4)."""
     is_ipv4 = packet.version == 4
     is_illegal = is_illegal_ipv4 if is_ipv4 else is_illegal_ipv6
     if icmp.is_error(packet) or is_illegal(packet.source) or is_illegal(packet.destination):
@@ -43,7 +43,7 @@ class Answers:
         self._limit, self._counters = RateLimit(per_second, burst=per_second), counters
 
     def answer(self, drop: Drop, packet: Packet, data: bytes, source: int, now: float) -> list[bytes]:
-        """The error about `packet`, which was read from `data`, if one is due."""
+        """Returns the error about `packet`, which was read from `data`, if one is due."""
         if not (kind := kind_for(drop, packet)):
             return []
         if not self._limit.allows(now):
@@ -56,15 +56,15 @@ class Answers:
 
 
 class RateLimit:
-    """A token bucket."""
+    """This is a token bucket."""
 
     def __init__(self, per_second: int, burst: int) -> None:
         self._rate, self._burst = per_second, burst
-        self._tokens, self._then = float(burst), 0.0
+        self._tokens, self._last_refill = float(burst), 0.0
 
     def allows(self, now: float) -> bool:
-        self._tokens = min(self._burst, self._tokens + max(0.0, now - self._then) * self._rate)
-        self._then = now
+        self._tokens = min(self._burst, self._tokens + max(0.0, now - self._last_refill) * self._rate)
+        self._last_refill = now
         if self._tokens < 1:
             return False
         self._tokens -= 1

@@ -1,4 +1,4 @@
-"""Other nodes' ICMP errors, with the packet that they quote, into the other family (RFC 7915 §4.3, §5.3)."""
+"""Translates the ICMP errors of other nodes, with the packet that they quote (RFC 7915 §4.3, §5.3)."""
 
 from clat.xlat import icmp
 from clat.xlat.config import TranslatorConfig

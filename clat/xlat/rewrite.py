@@ -1,4 +1,4 @@
-"""IPv6 to IPv6: one /96 for another, and nothing else touched (draft-nena-ip4-ip6-mux-00 §2.2)."""
+"""Replaces one IPv6 /96 by another, and otherwise changes only checksums (draft-nena-ip4-ip6-mux-00 §2.2)."""
 
 from clat.xlat import icmp
 from clat.xlat.checksum import adjusted, read_word, with_word, word_sum
@@ -39,13 +39,15 @@ class Rewriter:
             data = data[: -packet.length] + _with_quote_swapped(packet.payload, quoted_at, old, new)
         if is_outbound or source == inner:
             data = _swapped(data, at, old, new)
-        self.observer.counters.to_ipv4 += is_outbound
-        self.observer.counters.to_ipv6 += not is_outbound
+        if is_outbound:
+            self.observer.counters.to_ipv4 += 1
+        else:
+            self.observer.counters.to_ipv6 += 1
         return data
 
 
 def _swapped(data: bytes, at: int, old: int, new: int, quoted: bool = False) -> bytes:
-    packet, checksum_delta = parse_ipv6(data, quoted), new - old << 32
+    packet, checksum_delta = parse_ipv6(data, quoted), (new - old) << 32
     payload, start = packet.payload, stated_size(data) - packet.length
     if packet.is_first and not packet.is_icmp:
         payload = readdressed(packet, checksum_delta, quoted)

@@ -1,4 +1,4 @@
-"""The reference translator: what becomes of one packet."""
+"""The reference translator decides what becomes of each packet. The faster paths must agree with it."""
 
 from typing import Protocol
 
@@ -11,13 +11,13 @@ from clat.xlat.headers import AH, FRAGMENT, ICMP, ICMPV6, IGMP, SKIPPED_HEADERS,
 from clat.xlat.mapping import AddressMap
 from clat.xlat.relayed_errors import convert_error, read_quote
 
-# Numbers that the other family would read as its own control traffic, unchecked by us.
+# The other family would read these protocol numbers as its own control traffic, which we would not have checked.
 _FOREIGN = {4: (IGMP, ICMPV6, FRAGMENT, *SKIPPED_HEADERS), 6: (IGMP, ICMP)}
 _EXTENSION_HEADERS = (*SKIPPED_HEADERS, FRAGMENT, AH, 135, 139, 140)  # RFC 7045 §4, without ESP
 
 
 class Observer:
-    """Hears what the translator notices, and counts it."""
+    """The translator reports its events here. This base class only counts them."""
 
     def __init__(self) -> None:
         self.counters = Counters()
@@ -33,7 +33,7 @@ class PacketFunction(Protocol):
     observer: Observer
 
     def translate(self, data: bytes, now: float) -> list[bytes]:
-        """What to send for one packet."""
+        """Returns what to send for one packet."""
 
 
 def check_protocol(packet: Packet) -> None:
@@ -52,11 +52,11 @@ class Translator:
     def __init__(self, translation: TranslatorConfig, observer: Observer) -> None:
         self.translation, self.observer = translation, observer
         self.addresses = AddressMap(translation)
-        self.reassembly = Reassembly(lambda piece: observer.dropped(Reason.REASSEMBLY_FAILED, piece))
+        self.reassembly = Reassembly(lambda fragment: observer.dropped(Reason.REASSEMBLY_FAILED, fragment))
         self._answers = own_errors.Answers(translation.errors_per_second, observer.counters)
 
     def translate(self, data: bytes, now: float) -> list[bytes]:
-        """What to send for one packet: its translation, an ICMP error, or nothing."""
+        """Returns what to send for one packet: its translation, an ICMP error, or nothing."""
         packet = None
         try:
             packet = parse(data)
@@ -71,20 +71,20 @@ class Translator:
         return results
 
     def _forward(self, packet: Packet, now: float) -> list[Packet]:
-        if not icmp.is_error(packet):  # a packet with no place to go must cost no room in the table
+        if not icmp.is_error(packet):  # A packet that cannot be mapped must take no room in the reassembly table.
             self.addresses.pair(packet)
         if packet.hop_limit <= self.translation.spends_hop:
             raise Drop(Reason.HOP_LIMIT_EXCEEDED)
         check_protocol(packet)
-        results = [result for ready in self._completed(packet, now) for result in self._cross(ready)]
+        results = [result for ready in self._completed(packet, now) for result in self._to_other_family(ready)]
         for result in results:
             result.hop_limit -= self.translation.spends_hop
             if self.translation.dscp is not None:
-                result.traffic_class = self.translation.dscp << 2 | result.traffic_class & 3
+                result.traffic_class = (self.translation.dscp << 2) | (result.traffic_class & 3)
         return results
 
     def _completed(self, packet: Packet, now: float) -> list[Packet]:
-        """Two checksums need the whole datagram: ICMP's covers its length, and a missing one of UDP all of it."""
+        """Reassembles where a checksum needs it. ICMPv6's covers the whole length, and a new UDP one all the data."""
         settings = self.translation
         if packet.is_icmp and not packet.is_whole:
             if not settings.reassembles:
@@ -98,7 +98,7 @@ class Translator:
             return [zero_checksum.completed(packet, settings.computes_checksums)]
         return [packet]
 
-    def _cross(self, packet: Packet) -> list[Packet]:
+    def _to_other_family(self, packet: Packet) -> list[Packet]:
         if icmp.is_error(packet):
             return [self._relay_error(packet)]
         result = convert(packet, *self.addresses.pair(packet))
@@ -120,7 +120,8 @@ class Translator:
         if self.addresses.is_hairpin(quoted.source):
             return self._relay_error(convert_error(packet, error, quoted, pairs, settings, 0xFFFF), hairpin=True)
         result = convert_error(packet, error, quoted, pairs, settings, min(icmp.LARGEST_ERROR[4], settings.ipv4_mtu))
-        self.observer.counters.from_routers += result.source == int(settings.icmp_source)
+        if result.source == int(settings.icmp_source):
+            self.observer.counters.from_routers += 1
         if error.kind.type == icmp.TOO_BIG6:
             self.observer.path_narrowed(max(MIN_IPV6_MTU, error.kind.value))
         return result
@@ -129,6 +130,6 @@ class Translator:
         source = int(self.translation.icmp_source)
         if packet.version == 4:
             return source
-        # A CLAT owns no address in the provider's prefix, so it speaks as the host behind it.
+        # A CLAT owns no address in the provider's prefix, so its errors come from that of the host behind it.
         rule = None if self.translation.own_hosts_only else self.addresses.rule_for_ipv4(source)
         return rule.to_ipv6(source) if rule else packet.destination

@@ -13,7 +13,7 @@ def lacks_checksum(packet: Packet) -> bool:
 
 
 def with_checksum(first: Packet, whole: Packet) -> Packet:
-    """`first`, which is `whole` or its first fragment, with the checksum that its sender left out."""
+    """Returns `first`, which is `whole` or its first fragment, with the checksum that its sender left out."""
     length = read_word(whole.payload, 4)
     if not 8 <= length <= whole.length or first.length < 8:
         raise Drop(Reason.MALFORMED)
@@ -22,7 +22,7 @@ def with_checksum(first: Packet, whole: Packet) -> Packet:
 
 
 def completed(packet: Packet, may_compute: bool) -> Packet:
-    """Without state, which cannot help a fragment."""
+    """Adds a missing checksum without keeping state. That is impossible for a fragment, which is dropped."""
     if not lacks_checksum(packet):
         return packet
     if packet.fragment or not may_compute:
@@ -30,16 +30,16 @@ def completed(packet: Packet, may_compute: bool) -> Packet:
     return with_checksum(packet, packet)
 
 
-def release(piece: Packet, table: Reassembly, now: float) -> list[Packet]:
-    """The fragments of UDP that may go on now. Only a datagram known to lack its checksum waits to be complete."""
+def release(fragment: Packet, table: Reassembly, now: float) -> list[Packet]:
+    """Returns the UDP fragments that may go on now. Only a datagram known to lack its checksum is held back."""
     try:
-        datagram, whole = table.add(piece, now)
+        datagram, whole = table.add(fragment, now)
     except Drop:
-        if lacks_checksum(piece):
+        if lacks_checksum(fragment):
             raise
-        return [piece]
-    first = datagram.pieces.get(0)
+        return [fragment]
+    first = datagram.fragments.get(0)
     if not (first and lacks_checksum(first)):
-        return [piece]
-    datagram.withheld.append(piece)
+        return [fragment]
+    datagram.withheld.append(fragment)
     return [with_checksum(first, whole), *datagram.withheld[1:]] if whole else []

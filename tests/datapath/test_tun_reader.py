@@ -1,4 +1,4 @@
-"""Segments that the pump joins must come out, once cut up again, as if each had been translated alone."""
+"""Segments that GRO coalesces must come out, once segmented again, as if each had been translated alone."""
 
 import gc
 import socket
@@ -22,13 +22,13 @@ SIZE = 1300
 
 def segment(version, number, ip=None, size=SIZE, **fields):
     header = ipv4(**{"flags": "DF", "id": number} | (ip or {})) if version == 4 else ipv6(**ip or {})
-    sequence = (number - 2) * SIZE % 2**32  # it wraps
+    sequence = (number - 2) * SIZE % 2**32  # The sequence number wraps around.
     tcp = TCP(**{"flags": "A", "seq": sequence, "options": [("Timestamp", (1, 2))]} | fields)
     return bytes(header / tcp / (bytes([number]) * size))
 
 
-def pumped(packets):
-    """The frames that the pump writes. It holds them to the translator on the way."""
+def frames_written(packets):
+    """Returns the frames that the reader writes, after checking them against the reference translator."""
     device, kernel = socket.socketpair(type=socket.SOCK_SEQPACKET | socket.SOCK_NONBLOCK)
     frames, alone, joined = [], Observer(), Observer()
     with device, kernel, suppress(BlockingIOError):
@@ -44,18 +44,18 @@ def pumped(packets):
 
 
 def by_family(packets):
-    """IPv4 without its identification, which is generated."""
+    """Leaves out IPv4's identification, which is generated."""
     return [p[:4] + p[6:10] + p[12:] for p in packets if p[0] < 0x60], [p for p in packets if p[0] >= 0x60]
 
 
 @pytest.mark.parametrize("version", [4, 6])
 def test_a_burst_leaves_in_as_few_frames_as_hold_it(version):
-    assert len(pumped([segment(version, number) for number in range(40)])) == 1
-    assert len(pumped([segment(version, number) for number in range(60)])) == 2
+    assert len(frames_written([segment(version, number) for number in range(40)])) == 1
+    assert len(frames_written([segment(version, number) for number in range(60)])) == 2
 
 
-def test_the_other_direction_does_not_cut_a_train():
-    assert len(pumped([segment(version, number) for number in range(9) for version in (4, 6)])) == 2
+def test_the_other_direction_does_not_interrupt_coalescing():
+    assert len(frames_written([segment(version, number) for number in range(9) for version in (4, 6)])) == 2
 
 
 @pytest.mark.parametrize("version", [4, 6])
@@ -63,14 +63,14 @@ def test_the_other_direction_does_not_cut_a_train():
 def test_a_damaged_segment_keeps_its_wrong_checksum(version, place):
     packets = [segment(version, number) for number in range(5)]
     packets[place] = packets[place][:-1] + b"\xff"
-    assert len(pumped(packets)) == (3 if place else 2)
+    assert len(frames_written(packets)) == (3 if place else 2)
 
 
 def test_segments_that_may_be_fragmented_stay_apart():
-    assert len(pumped([segment(4, number, {"flags": 0}) for number in range(3)])) == 3
+    assert len(frames_written([segment(4, number, {"flags": 0}) for number in range(3)])) == 3
 
 
-def test_a_pump_that_is_replaced_frees_its_table_without_the_collector():
+def test_a_reader_that_is_replaced_frees_its_table_without_the_collector():
     translator = Translator(TRANSLATION, Observer())
     watched = weakref.ref(translator.addresses)
     gc.disable()
@@ -97,7 +97,7 @@ def test_what_differs_is_not_joined_and_overtakes_nothing(version, choice, place
     marked, older = ({"tos": 3}, {"ttl": 9}) if version == 4 else ({"tc": 3}, {"hlim": 9})
     oddity = [*ODDITIES, {"ip": marked}, {"ip": older}, None][choice]
     datagram = bytes((ipv4() if version == 4 else ipv6()) / DATAGRAM)
-    pumped(
+    frames_written(
         [
             segment(version, number, **oddity if is_odd else {}) if oddity or not is_odd else datagram
             for number, is_odd in enumerate(places)

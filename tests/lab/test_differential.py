@@ -1,4 +1,4 @@
-"""Both fast paths against the reference. Packets go through the loaded program, on a real TUN."""
+"""Both fast paths must agree with the reference. Packets go through the loaded program, on a real TUN."""
 
 import os
 import select
@@ -68,7 +68,7 @@ def test_a_structure_of_another_size_than_the_loaded_map_is_refused(lab, monkeyp
 
 
 def comparable(packet, is_generated):
-    """Without what is generated."""
+    """Leaves out a generated identification, and the header checksum that depends on it."""
     if packet[0] >> 4 == 6:
         return packet
     assert checksum(packet[:20]) == 0
@@ -125,14 +125,14 @@ def test_ebpf_rewrites_as_python_does(kernel):
 
 
 @pytest.mark.parametrize(("role", "prefix", "options"), CASES)
-def test_the_express_lane_agrees_with_the_full_translator(role, prefix, options):
+def test_in_place_translation_agrees_with_the_full_translator(role, prefix, options):
     def load(translation):
-        buffer, express = frame_buffer(), InPlaceTranslator(Translator(translation, Observer()))
+        buffer, in_place = frame_buffer(), InPlaceTranslator(Translator(translation, Observer()))
 
         def through(packet):
             end = PACKET_AT + len(packet)
             buffer[FRAME_AT:end] = NO_OFFLOAD + packet
-            start = (express.to_ipv6 if packet[0] < 0x60 else express.to_ipv4)(buffer, end)
+            start = (in_place.to_ipv6 if packet[0] < 0x60 else in_place.to_ipv4)(buffer, end)
             assert start >= 0 or buffer[PACKET_AT:end] == packet
             return start >= 0 and bytes(buffer[start + len(NO_OFFLOAD) : end])
 

@@ -33,8 +33,8 @@ def packets(near4, far4, near6, far6):
 @st.composite
 def varied(draw, source):
     """A packet as it is, without its UDP checksum, or made a fragment."""
-    packet, way = dissect(draw(source)), draw(st.sampled_from(["plain", "plain", "unsummed", "fragment", "both"]))
-    if way in ("unsummed", "both") and UDP in packet:
+    packet, way = dissect(draw(source)), draw(st.sampled_from(["plain", "plain", "zero_checksum", "fragment", "both"]))
+    if way in ("zero_checksum", "both") and UDP in packet:
         packet[UDP].chksum = 0
     if way in ("fragment", "both"):
         offset, more = draw(st.sampled_from((0, 0, 1, 185, 8100))), draw(st.booleans())

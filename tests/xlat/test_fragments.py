@@ -8,8 +8,8 @@ from tests.xlat.support import DATAGRAM, Box, ipv4, ipv6, judged
 DATA = bytes(range(250)) * 16
 
 
-def joined(pieces):
-    return judged(bytes(defragment(pieces)[0] if pieces[0].version == 4 else defragment6(pieces)))
+def joined(fragments):
+    return judged(bytes(defragment(fragments)[0] if fragments[0].version == 4 else defragment6(fragments)))
 
 
 def sizes(packets):
@@ -60,10 +60,10 @@ def test_an_atomic_fragment_is_whole():
 def test_a_clat_completes_what_needs_the_whole_datagram(order):
     box = Box("clat")
     assert joined(box.send(*fragment(ipv4() / ICMP() / DATA, 1000)[::order])).data == DATA
-    pieces = fragment6(ipv6() / IPv6ExtHdrFragment(id=1) / ICMPv6EchoRequest(data=DATA), 1280)
-    assert joined(box.send(*pieces[::order])).load == DATA
+    fragments = fragment6(ipv6() / IPv6ExtHdrFragment(id=1) / ICMPv6EchoRequest(data=DATA), 1280)
+    assert joined(box.send(*fragments[::order])).load == DATA
     results = box.send(*fragment(ipv4() / UDP(chksum=0) / DATA, 1000)[::order])
-    assert joined(sorted(results, key=lambda piece: piece.offset)).load == DATA
+    assert joined(sorted(results, key=lambda each: each.offset)).load == DATA
     assert not box.drops
 
 

@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: MIT */
-/* IP headers as they are on the wire, and their checksums. Sums are taken in network order. */
+/* These are the IP headers as they are on the wire. Sums for checksums are taken in network order. */
 
 enum { ICMP = 1, TCP = 6, UDP = 17, FRAGMENT = 44, GRE = 47, ESP = 50, ICMPV6 = 58, SCTP = 132 };
 enum { ECHO_REPLY = 0, ECHO_REQUEST = 8, ECHO6_REQUEST = 128, ECHO6_REPLY = 129 };
@@ -15,7 +15,7 @@ struct ipv4 {
 };
 
 struct ipv6 {
-	u32 first;
+	u32 first; /* This holds the version, the traffic class and the flow label. */
 	u16 length;
 	u8 protocol, hop_limit;
 	struct address6 source, destination;
@@ -23,7 +23,7 @@ struct ipv6 {
 
 struct fragment {
 	u8 protocol, _reserved;
-	u16 place; /* the offset in bytes, and in the lowest bit whether more follow */
+	u16 offset_flags; /* This is the offset in bytes, with the More Fragments flag in the lowest bit. */
 	u32 id;
 };
 

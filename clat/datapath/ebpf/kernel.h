@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: MIT */
-/* The part of the kernel's interface that the program uses, so that it compiles without any system header. */
+/* This declares what the program uses of the kernel's interface, so that it compiles without system headers. */
 
 typedef unsigned char u8;
 typedef unsigned short u16;
@@ -9,7 +9,7 @@ typedef unsigned long long u64;
 #define SECTION(name) __attribute__((section(name), used))
 #define INLINE static inline __attribute__((always_inline))
 
-/* Between host and network order, either way. */
+/* These convert between host and network order, in either direction. */
 #if __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__
 #define net16 __builtin_bswap16
 #define net32 __builtin_bswap32
@@ -20,7 +20,7 @@ typedef unsigned long long u64;
 #define net64(value) ((u64)(value))
 #endif
 
-/* struct __sk_buff, with the fields that we do not read left nameless. */
+/* This is struct __sk_buff. The fields that we do not read are left nameless. */
 struct packet {
 	u32 len, _1[3], protocol, _2[5], ifindex, _3[30], gso_segs, _4[2], gso_size;
 };
@@ -49,6 +49,6 @@ static long (*const redirect)(u32 ifindex, u64 flags) = (void *)23;
 static long (*const skb_load_bytes)(const struct packet *, u32 at, void *to, u32 size) = (void *)26;
 static long (*const skb_change_proto)(struct packet *, u16 protocol, u64 flags) = (void *)31;
 static long (*const csum_diff)(const void *from, u32 from_size, const void *to, u32 to_size, u32 seed) = (void *)28;
-static long (*const skb_change_head)(struct packet *, u32 growth, u64 flags) = (void *)43;
-static long (*const skb_adjust_room)(struct packet *, int growth, u32 mode, u64 flags) = (void *)50;
+static long (*const skb_change_head)(struct packet *, u32 extra_bytes, u64 flags) = (void *)43;
+static long (*const skb_adjust_room)(struct packet *, int size_delta, u32 mode, u64 flags) = (void *)50;
 static long (*const redirect_neigh)(u32 ifindex, void *next_hop, int size, u64 flags) = (void *)152;

@@ -1,5 +1,9 @@
 /* SPDX-License-Identifier: MIT */
-/* The maps that tables.py fills, and the address arithmetic of xlat/addresses.py. Values are in host order. */
+/*
+ * This file holds the maps that tables.py fills, and the address arithmetic of xlat/addresses.py. structures.py
+ * mirrors the structures, so change both files together. Values are in host order, and addresses in keys are in
+ * network order.
+ */
 
 struct address6 {
 	u64 high, low;
@@ -9,20 +13,20 @@ struct rule {
 	struct address6 ipv6;
 	u32 ipv4, suffix_mask;
 	u8 shift, skips_u;
-	u8 for_python; /* no mapping: Python decides about these addresses */
+	u8 for_python; /* This rule is no mapping, and leaves its addresses to Python. */
 	u8 _padding[5];
 };
 
 struct settings {
 	struct rule pref64;
 	struct address6 pref64_mask;
-	u32 largest_with_df, largest_without_df; /* as IPv6 packets */
+	u32 largest_with_df, largest_without_df; /* Both are sizes of the IPv6 packet. */
 	u32 ipv4_mtu;
 	u8 own_hosts_only;
-	u8 class_kept, class_set; /* bits of the traffic class */
+	u8 class_kept, class_set; /* These bits of the traffic class are copied, and these are set. */
 	u8 options;
-	struct address6 outer, inner; /* the two /96s of a rewrite, in network order */
-	u32 shortcut; /* the uplink's index, if packets for the NAT64 go straight there */
+	struct address6 outer, inner; /* These are the two /96s of a rewrite, in network order. */
+	u32 shortcut; /* This is the uplink's index if packets for the NAT64 go straight there, or else 0. */
 	u32 _padding;
 };
 
@@ -47,8 +51,8 @@ enum { MAX_RULES = 1 << 20 };
 MAP(settings, MAP_HASH, u32, struct settings, 1, NO_PREALLOC);
 MAP(rules4, MAP_LPM_TRIE, struct key4, struct rule, MAX_RULES, NO_PREALLOC);
 MAP(rules6, MAP_LPM_TRIE, struct key6, struct rule, MAX_RULES, NO_PREALLOC);
-/* Fragmented UDP without a checksum, all of whose pieces Python needs. */
-MAP(unsummed, MAP_LRU_HASH, struct datagram, u32, 1024, 0);
+/* This lists fragmented UDP datagrams without a checksum. Python needs all of their fragments to compute one. */
+MAP(zero_checksum, MAP_LRU_HASH, struct datagram, u32, 1024, 0);
 MAP(counters, MAP_PERCPU_ARRAY, u32, u64, COUNTERS, 0);
 
 INLINE struct rule *explicit4(u32 address)

@@ -1,10 +1,10 @@
 /* SPDX-License-Identifier: MIT */
-/* What has to change behind the IP header (RFC 7915 §4.5, §5.5). */
+/* These functions find out what has to change behind the IP header (RFC 7915 §4.5, §5.5). */
 
 struct transport {
-	u32 segment; /* the payload's size on the wire, which for a super-packet is that of one segment */
+	u32 segment; /* This is the payload's size on the wire. For a GSO packet it is the size of one segment. */
 	u32 checksum_at, checksum_flags;
-	u32 is_echo, type_growth;
+	u32 is_echo, type_checksum_delta;
 	u16 lacks_checksum, udp_length;
 	u8 echo_type;
 };
@@ -18,12 +18,12 @@ INLINE int read_echo(const u8 *message, u8 request, u8 reply, u8 new_request, u8
 		return 0;
 	out->is_echo = 1;
 	out->echo_type = message[0] == request ? new_request : new_reply;
-	out->type_growth = net16(out->echo_type << 8) + minus(net16(message[0] << 8));
+	out->type_checksum_delta = net16(out->echo_type << 8) + minus(net16(message[0] << 8));
 	out->checksum_at = 2;
 	return 1;
 }
 
-/* Whether the payload that starts at `at` is one for the fast path. */
+/* Fills `out`, and returns whether the fast path can translate the payload that starts at `at`. */
 INLINE int read_transport(struct packet *skb, u32 at, u8 protocol, struct transport *out)
 {
 	u8 header[20] __attribute__((aligned(4)));
@@ -58,8 +58,8 @@ INLINE int read_transport(struct packet *skb, u32 at, u8 protocol, struct transp
 	return protocol == ESP || protocol == GRE || protocol == SCTP;
 }
 
-/* The same for a fragment. ICMP's checksum covers a length that only the whole datagram knows. */
-INLINE int read_piece(struct packet *skb, u32 at, u8 protocol, u32 offset, struct transport *out)
+/* Does the same for a fragment. ICMP is left to Python, because the ICMPv6 checksum covers the whole length. */
+INLINE int read_fragment(struct packet *skb, u32 at, u8 protocol, u32 offset, struct transport *out)
 {
 	if (skb->gso_size || protocol == ICMP || protocol == ICMPV6 || offset + skb->len - at > LARGEST_PAYLOAD)
 		return 0;
@@ -69,7 +69,7 @@ INLINE int read_piece(struct packet *skb, u32 at, u8 protocol, u32 offset, struc
 	return protocol == TCP || protocol == UDP || protocol == ESP || protocol == GRE || protocol == SCTP;
 }
 
-/* The folded sum of all that follows `at`, or 0 if that is too much. */
+/* Returns the folded sum of all that follows `at`, or 0 if that is more than the unrolled loop can read. */
 INLINE u32 sum_of_payload(struct packet *skb, u32 at)
 {
 	u64 chunk[CHUNK / 8], size;
