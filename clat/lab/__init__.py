@@ -1,1 +1,1 @@
-"""Test networks in namespaces, with peers that others wrote. The lab drives `clat` as a user does."""
+"""Test networks in namespaces. The peers are third-party programs, and the lab drives `clat` as a user does."""

@@ -1,4 +1,4 @@
-"""A `clat run` on a lab host."""
+"""Runs `clat run` on a lab host, and talks to it."""
 
 import signal
 import sys
@@ -21,8 +21,8 @@ class LabAgent:
         self.start()
 
     def start(self) -> None:
-        places = "--config", self.config_file, "--runtime-dir", self.runtime_dir, "--state-dir", self.state_dir
-        self.process = self.host.start(*self.program, "run", *places, *self._flags, log="clat")
+        paths = "--config", self.config_file, "--runtime-dir", self.runtime_dir, "--state-dir", self.state_dir
+        self.process = self.host.start(*self.program, "run", *paths, *self._flags, log="clat")
 
     def stop(self, number: int = signal.SIGTERM) -> int:
         self.process.send_signal(number)
@@ -40,6 +40,8 @@ class LabAgent:
         return ask(str(self.runtime_dir), "status")
 
     def wait_for(self, state: str = "up", timeout: float = 20, **fields: object) -> Message:
+        """Waits until the status has this state and these values of `fields`, and returns that status."""
+
         def reached() -> Message | None:
             if self.process.poll() is not None:
                 raise ChildProcessError

@@ -1,4 +1,7 @@
-"""Counts TCP connections: `connections.py` accepts them, and `connections.py ADDRESS SECONDS` makes them."""
+"""Measures the rate of new TCP connections.
+
+`connections.py` accepts connections, and `connections.py ADDRESS SECONDS` makes them.
+"""
 
 import socket
 import struct
@@ -7,7 +10,7 @@ import time
 from contextlib import suppress
 
 PORT = 5202
-_RESET_ON_CLOSE = struct.pack("ii", 1, 0)  # so that no port is left waiting
+_RESET_ON_CLOSE = struct.pack("ii", 1, 0)  # With this SO_LINGER, no port is left in TIME_WAIT.
 
 
 def serve() -> None:
@@ -18,7 +21,7 @@ def serve() -> None:
 
 
 def connect(address: str, seconds: str) -> None:
-    """One after another. A connection counts once the server's byte has come."""
+    """Connects again and again, and prints the rate. A connection counts once the server's byte has arrived."""
     count, began = 0, time.monotonic()
     while time.monotonic() - began < float(seconds):
         with suppress(OSError), socket.create_connection((address, PORT), timeout=0.2) as connection:

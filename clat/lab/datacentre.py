@@ -1,4 +1,4 @@
-"""An IPv4 client, an IPv6-only server, and translators that hang off the router between them."""
+"""A data centre: an IPv4 client, IPv6-only servers, and translators attached to the router between them."""
 
 from clat.lab import peers
 from clat.lab.agent import LabAgent
@@ -37,7 +37,7 @@ class DataCentre:
         peers.start_server(self.client)
 
     def add_server(self, number: int) -> Host:
-        """At 2001:db8:12:NUMBER::c."""
+        """Adds a server with the address 2001:db8:12:NUMBER::c."""
         server, network = self.lab.add_host(f"server{number}"), f"2001:db8:12:{number}:"
         self.lab.connect(server, "eth0", self.router, server.name)
         self.router.ip(f"address add {network}:1/64 dev {server.name}")
@@ -59,7 +59,7 @@ class DataCentre:
         return gateway
 
     def start_border(self, config: str, prefix: str = PREFIX) -> LabAgent:
-        """One gateway, with static routes to it."""
+        """Starts a single border relay, and gives the router static routes to it."""
         agent = LabAgent(self.add_gateway(1), config=config)
         self.router.ip(f"route add {POOL} via 10.0.1.2", f"route add {prefix} via 2001:db8:f:1::2")
         agent.wait_for("up", timeout=120)
@@ -70,8 +70,8 @@ def start_bird(host: Host, config: str) -> None:
     host.start("bird", "-f", "-c", host.write("bird.conf", config), "-s", host.folder / "bird.ctl")
 
 
-def announcing(number: int) -> str:
-    """A gateway's BIRD: the routes exist only while the device `clat` is up and has an agent."""
+def gateway_bird_config(number: int) -> str:
+    """Configures a gateway's BIRD. It announces its routes only while the device `clat` is up and has an agent."""
     return f"""router id 10.0.{number}.2;
         protocol device {{}}
         protocol static {{ ipv4; check link; route {POOL} via "clat"; }}
@@ -82,8 +82,8 @@ def announcing(number: int) -> str:
     """
 
 
-def spreading(*numbers: int) -> str:
-    """The router's BIRD."""
+def router_bird_config(*numbers: int) -> str:
+    """Configures the router's BIRD to spread traffic over these gateways by equal-cost multipath."""
     sessions = "".join(
         f"protocol bgp {{ local as 64500; neighbor {peer} as 64501; passive;\n"
         f"{family} {{ import all; export none; }}; }}\n"

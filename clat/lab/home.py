@@ -23,7 +23,10 @@ _GATEWAY_MAC, _GATEWAY_LINK_LOCAL = "02:00:00:00:00:02", "fe80::ff:fe00:2"
 
 
 class Home:
-    """The cables and the far side. The gateway has nothing on its uplink until something configures it."""
+    """The hosts and links of DRAWING. The gateway's uplink has no address or route until something configures it.
+
+    The uplink is `wan` on the gateway and `line` on the provider.
+    """
 
     def __init__(self, lab: Lab) -> None:
         require("nft", "tayga", "ping")
@@ -32,7 +35,7 @@ class Home:
         self.lan, self.gateway = lab.add_host("lan"), lab.add_host("gateway", dad=True)
         self.provider, self.internet = lab.add_host("provider"), lab.add_host("internet")
         self.provider.forward()
-        for limit in "ipv4/icmp_ratelimit", "ipv6/icmp/ratelimit":  # a traceroute should not have to wait
+        for limit in "ipv4/icmp_ratelimit", "ipv6/icmp/ratelimit":  # A traceroute should not have to wait.
             self.provider.sysctl(limit, 0)
             self.internet.sysctl(limit, 0)
         lab.connect(self.lan, "eth0", self.gateway, "lan")
@@ -65,7 +68,7 @@ class Home:
         )
 
     def start_nat64(self, prefix: str = PREF64) -> None:
-        """tayga gives each IPv6 source an address of its pool, and the kernel masquerades the pool."""
+        """Starts the NAT64 anew. tayga maps each IPv6 source into its pool, and the kernel masquerades the pool."""
         settings = f"prefix {prefix}\nipv4-addr 100.64.0.1\nipv6-addr 2001:db8:6::1\ndynamic-pool 100.64.0.0/20"
         if self.nat64:
             peers.stop(self.nat64)
@@ -76,16 +79,16 @@ class Home:
         }""")
 
     def admit_only_gateway(self) -> None:
-        """The provider drops every source but the gateway's own address."""
+        """Makes the provider drop every source address except the gateway's own."""
         self.provider.nft(f"""table ip6 admit {{
-            chain line {{
+            chain from_customer {{
                 type filter hook prerouting priority raw
                 iifname line ip6 saddr != {{ ::, fe80::/10, {GATEWAY6}, {GATEWAY6_BY_SLAAC} }} drop
             }}
         }}""")
 
     def make_uplink_point_to_point(self) -> None:
-        """Two TUNs and a relay stand in for a mobile link, which has a /64 and no Ethernet headers."""
+        """Replaces the uplink with a relay between TUNs. Like a mobile link, it has a /64 and no Ethernet headers."""
         self.gateway.ip("link delete wan")
         peers.start_script(self.provider, "raw_link", self.gateway.namespace, "wan", self.provider.namespace, "line")
         wait_for(lambda: "line" in self.provider.run("ip", "link"), "the link")
@@ -93,7 +96,7 @@ class Home:
         self.gateway.ip("link set wan up")
 
     def set_offloads(self, enabled: bool) -> None:
-        """Only with offloads off does the kernel make and verify checksums on veth."""
+        """Sets offloads along the path. On veth, the kernel computes and verifies checksums only without them."""
         features = [word for name in ("tx", "rx", "tso", "gso") for word in (name, "on" if enabled else "off")]
         ends = (self.lan, "eth0"), (self.gateway, "lan"), (self.gateway, "wan"), (self.provider, "line")
         for host, interface in (*ends, (self.provider, "core"), (self.internet, "eth0")):
@@ -104,7 +107,7 @@ class Home:
 
 
 def static_home(lab: Lab) -> Home:
-    """A line that announces nothing: the agent must be told its prefixes."""
+    """Builds a home whose provider announces nothing, so the agent must be told its prefixes."""
     home = Home(lab)
     home.start_nat64()
     home.configure_uplink_by_hand()
@@ -114,7 +117,11 @@ def static_home(lab: Lab) -> Home:
 def full_home(
     lab: Lab, announces_by: str | None = "ra", delegation: str | None = DELEGATION, lifetime: int = 7200
 ) -> Home:
-    """A line as providers run it. It announces its NAT64 by "ra", by "dns", or not at all."""
+    """Builds a home whose provider runs router advertisements, DHCPv6 and a resolver.
+
+    `announces_by` says how the NAT64 prefix is announced: by "ra", by "dns", or not at all. `delegation` is the prefix
+    that DHCPv6 delegates, and `lifetime` is its valid lifetime in seconds. Without a delegation, Kea does not run.
+    """
     require("radvd", "kea-dhcp6", "unbound")
     home = Home(lab)
     home.start_nat64()

@@ -1,4 +1,4 @@
-"""Hosts in network namespaces, and the cables between them."""
+"""Hosts in network namespaces, and the veth links between them."""
 
 import ctypes
 import os
@@ -72,7 +72,7 @@ class Host:
         return [program("nsenter"), f"--net={_NAMESPACES / self.namespace}", program(name), *map(str, arguments)]
 
     def as_user(self, *words: str) -> list[str]:
-        """A command line that also sees this host's own /sys and resolv.conf, in a mount namespace of its own."""
+        """Returns a command line that runs in its own mount namespace, with this host's /sys and resolv.conf."""
         script = '[ ! -e /etc/resolv.conf ] || mount --bind "$1" /etc/resolv.conf && shift && exec "$@"'
         return [
             program("ip"),
@@ -103,7 +103,11 @@ class Host:
         return child
 
     def ip(self, *commands: str) -> None:
-        """IPv6 addresses get `nodad`, without which they are unusable for a moment even where detection is off."""
+        """Runs `ip` commands in one batch.
+
+        IPv6 addresses get `nodad`. Without it they are unusable for a moment, even where duplicate address detection
+        is off.
+        """
         lines = (f"{each} nodad" if re.match(r"address (add|replace) \S*:", each) else each for each in commands)
         self.run("ip", "-batch", "-", stdin="\n".join(lines) + "\n")
 
@@ -128,18 +132,18 @@ class Host:
 
     @contextmanager
     def entered(self) -> Iterator[None]:
-        """Moves the calling thread into this host for a while."""
-        with open("/proc/thread-self/ns/net") as home, open(_NAMESPACES / self.namespace) as there:
-            if _libc.setns(there.fileno(), 0):
+        """Moves the calling thread into this host's network namespace until the block ends."""
+        with open("/proc/thread-self/ns/net") as original, open(_NAMESPACES / self.namespace) as target:
+            if _libc.setns(target.fileno(), 0):
                 raise OSError(ctypes.get_errno(), f"cannot enter {self.namespace}")
             try:
                 yield
             finally:
-                _libc.setns(home.fileno(), 0)
+                _libc.setns(original.fileno(), 0)
 
 
 class Lab:
-    """Leaves nothing behind when used in a `with`. Its name keeps it apart from other labs."""
+    """A set of hosts. Used in a `with`, it leaves nothing behind. Its name keeps it apart from other labs."""
 
     def __init__(self, name: str | None = None) -> None:
         self.name = name or os.urandom(3).hex()
@@ -178,7 +182,7 @@ class Lab:
         host.write("resolv.conf", "nameserver 192.168.1.1\n")
         _run([program("ip"), "netns", "add", host.namespace])
         host.sysctl("ipv6/conf/default/accept_dad", int(dad))
-        for scope in "all", "default":  # a new namespace inherits these from the machine
+        for scope in "all", "default":  # A new namespace inherits these settings from the machine.
             host.sysctl(f"ipv4/conf/{scope}/rp_filter", 0)
         host.sysctl("ipv4/ip_forward", 0)
         host.ip("link set lo up")
@@ -195,7 +199,7 @@ class Lab:
 
     def down(self) -> None:
         held = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGTERM, signal.SIGHUP})
-        try:  # a second Ctrl-C must not leave half a lab
+        try:  # Signals are blocked, so that a second Ctrl-C cannot leave half of the lab behind.
             for child in self.children:
                 child.kill()
                 child.wait()

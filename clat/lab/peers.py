@@ -1,4 +1,4 @@
-"""Starts the programs that stand for the rest of the world."""
+"""Starts the programs that stand in for the rest of the world."""
 
 import shutil
 import sys
@@ -30,7 +30,7 @@ def start_script(host: Host, name: str, *arguments: object) -> Process:
 
 
 def unconfined(host: Host, name: str) -> str:
-    """A copy of a program: AppArmor ties the original to the system's own configuration files."""
+    """Returns a copy of a program, because AppArmor lets the original read only the system's configuration files."""
     copy = host.folder / name
     return str(copy) if copy.exists() else shutil.copy(program(name), str(copy))
 

@@ -1,4 +1,4 @@
-"""What a provider tells its customers, through real servers. Calling a method again changes what it says."""
+"""The provider's servers: radvd, the PREF64 announcer, Unbound and Kea."""
 
 import json
 from ipaddress import IPv6Network
@@ -18,7 +18,7 @@ www.example. 300 AAAA 2001:db8:5::10
 
 
 def start_unbound(host: Host, address: str, settings: str, zone: str) -> peers.Process:
-    """A resolver whose whole world is `zone`, so that it never asks anyone."""
+    """Starts a resolver that has `zone` as its root zone, so that it never sends a query of its own."""
     config = f"""server:
         interface: {address}
         access-control: ::/0 allow
@@ -39,36 +39,40 @@ def start_unbound(host: Host, address: str, settings: str, zone: str) -> peers.P
 
 
 class Services:
+    """Each method starts one server. Calling the method again restarts that server with the new settings."""
+
     def __init__(self, host: Host) -> None:
         self._host = host
         self._running: dict[str, peers.Process] = {}
 
     def stop(self, *names: str) -> None:
-        """Without a goodbye."""
+        """Kills the named servers, or all of them. They get no chance to withdraw what they have announced."""
         for name in names or list(self._running):
             if process := self._running.pop(name, None):
                 process.kill()
                 process.wait()
 
-    def _wait_for_line(self) -> None:
+    def _wait_for_uplink(self) -> None:
         wait_for(lambda: "fe80" in self._host.run("ip", "address", "show", "line"), "the provider's link")
 
     def advertise(
         self, prefixes: str = f"prefix {UPLINK_PREFIX} {{}};", resolver: bool = True, flags: str = ""
     ) -> None:
         self.stop("radvd")
-        self._wait_for_line()
-        names = f"RDNSS {RESOLVER} {{}};" if resolver else ""
-        config = self._host.write("radvd.conf", f"interface line {{ AdvSendAdvert on; {flags} {prefixes} {names} }};")
+        self._wait_for_uplink()
+        rdnss = f"RDNSS {RESOLVER} {{}};" if resolver else ""
+        config = self._host.write("radvd.conf", f"interface line {{ AdvSendAdvert on; {flags} {prefixes} {rdnss} }};")
         pid_file = self._host.folder / "radvd.pid"
         self._running["radvd"] = self._host.start("radvd", "-n", "-m", "stderr", "-C", config, "-p", pid_file)
 
     def announce(self, lifetimes: dict[str, int]) -> None:
+        """Advertises each NAT64 prefix with its lifetime in seconds. A lifetime of 0 withdraws the prefix."""
         self.stop("announcer")
         offers = (f"{prefix}={lifetime}" for prefix, lifetime in lifetimes.items())
         self._running["announcer"] = peers.start_script(self._host, "announcer", "line", *offers)
 
     def resolve(self, pref64: str | None = None, records: str = "") -> None:
+        """Starts Unbound with `records` added to its zone. With `pref64`, it is a DNS64."""
         self.stop("unbound")
         self._host.ip(f"address replace {RESOLVER}/128 dev lo")
         modules = f'module-config: "dns64 iterator"\ndns64-prefix: {pref64}' if pref64 else 'module-config: "iterator"'
@@ -77,9 +81,9 @@ class Services:
     def delegate(
         self, prefix: str | None, lifetime: int = 7200, pool: dict[str, object] | None = None, **subnet: object
     ) -> None:
-        """`pool` and `subnet` are further settings of Kea's."""
+        """Starts Kea, which delegates `prefix`. `pool` and `subnet` add to its settings for the pool and the subnet."""
         self.stop("kea")
-        self._wait_for_line()
+        self._wait_for_uplink()
         if prefix:
             first, length = str(IPv6Network(prefix).network_address), IPv6Network(prefix).prefixlen
             subnet["pd-pools"] = [{"prefix": first, "prefix-len": length, "delegated-len": length, **(pool or {})}]
@@ -96,7 +100,7 @@ class Services:
             "loggers": [{"name": "kea-dhcp6", "severity": "INFO", "output_options": [{"output": "stdout"}]}],
         }
         host = self._host
-        places = (f"KEA_{kind}_DIR={host.folder}" for kind in ("PIDFILE", "LOCKFILE"))
+        folders = (f"KEA_{kind}_DIR={host.folder}" for kind in ("PIDFILE", "LOCKFILE"))
         config = host.write("kea.json", json.dumps({"Dhcp6": settings}))
-        self._running["kea"] = host.start("env", *places, peers.unconfined(host, "kea-dhcp6"), "-c", config, log="kea")
+        self._running["kea"] = host.start("env", *folders, peers.unconfined(host, "kea-dhcp6"), "-c", config, log="kea")
         peers.wait_for_port(host, "udp", 547)

@@ -1,4 +1,7 @@
-"""A link without Ethernet headers between two namespaces: `raw_link.py NAMESPACE DEVICE NAMESPACE DEVICE`."""
+"""Relays packets between TUNs in two namespaces, which makes a link without Ethernet headers.
+
+Usage: `raw_link.py NAMESPACE DEVICE NAMESPACE DEVICE`
+"""
 
 import ctypes
 import os

@@ -28,17 +28,17 @@ print(connection.getresponse().read().decode().strip())"""
 
 
 def yatt_address(number: int) -> str:
-    """Of a realm's host."""
+    """Returns the YATT address of the host in realm `number`."""
     return f"f000:{number}:a00:2::1"
 
 
 def double_a(name: str, realm: str, host: str = HOST, ttl: int = 300) -> str:
-    """A line of a zone file, in the form for unknown types (RFC 3597 §5)."""
+    """Returns a double-A record as a line of a zone file, in the form for unknown types (RFC 3597 §5)."""
     return f"{name}. {ttl} TYPE65280 \\# 8 {IPv4Address(realm).packed.hex()} {IPv4Address(host).packed.hex()}\n"
 
 
 def browse(host: Host, name: str) -> str:
-    """Fetches a page as a program does that has never heard of realms, through the C library's resolver."""
+    """Fetches a page by name through the C library's resolver, like any program that knows nothing of realms."""
     done = subprocess.run(host.as_user(sys.executable, "-I", "-c", _BROWSER, name), capture_output=True, text=True)
     if done.returncode:
         raise ClatError(f"{host.name} cannot fetch a page from {name}: {done.stderr.splitlines()[-1]}")
@@ -46,7 +46,7 @@ def browse(host: Host, name: str) -> str:
 
 
 class Realm:
-    """Its links carry one family, and the shaft both."""
+    """A host, a legacy router and a shaft router. The realm's links carry one family, and the shaft carries both."""
 
     def __init__(self, shaft: Host, number: int, family: str) -> None:
         lab, self.number, self.family, self.address = shaft.lab, number, family, f"240.0.0.{number}"
@@ -86,7 +86,7 @@ class Realm:
         return self._start(self.host, head, settings, anycast)
 
     def hold_yatt_address(self) -> None:
-        """The host speaks YATT by itself, as any IPv6 host can."""
+        """Gives the host its YATT address. Like any IPv6 host, it then speaks YATT without an agent."""
         own = yatt_address(self.number)
         self.host.ip(f"address add {own}/128 dev eth0", f"route add f000::/6 via {self.resolver} src {own}")
 
@@ -96,7 +96,7 @@ class Realm:
 
 
 def build_realms(lab: Lab, *families: str) -> list[Realm]:
-    """Realm N has the address 240.0.0.N, and every other router a route to it."""
+    """Builds one realm for each family. Realm N has the address 240.0.0.N, and every other router has a route to it."""
     require("nft", "ping", "unbound")
     shaft = lab.add_host("shaft")
     shaft.ip("link add shaft type bridge mcast_snooping 0", "link set shaft up")

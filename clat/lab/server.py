@@ -1,4 +1,4 @@
-"""A server for lab hosts: a page on port 80 that names the client, and TCP and UDP echo on port 7."""
+"""A server for lab hosts. Its page on port 80 names the client, and it echoes TCP and UDP on port 7."""
 
 import socket
 import socketserver
@@ -32,7 +32,7 @@ class _Echo(socketserver.BaseRequestHandler):
 
 def main() -> None:
     datagrams = socket.socket(socket.AF_INET6, socket.SOCK_DGRAM)
-    datagrams.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, 0)  # no DF, as most UDP servers
+    datagrams.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, 0)  # Like most UDP servers, it does not set DF.
     datagrams.bind(("::", 7))
     for port, handler in (7, _Echo), (80, _Page):
         threading.Thread(target=_Tcp(("::", port), handler).serve_forever, daemon=True).start()

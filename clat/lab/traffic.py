@@ -1,4 +1,4 @@
-"""What a user's programs do, from a lab host."""
+"""Sends the traffic of a user's programs from a lab host."""
 
 import socket
 import threading
@@ -14,7 +14,7 @@ def open_socket(host: Host, address: str, kind: int, timeout: float = 5) -> sock
     opened = host.socket(socket.AF_INET6 if ":" in address else socket.AF_INET, kind)
     opened.settimeout(timeout)
     if kind == socket.SOCK_DGRAM:
-        opened.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, 0)  # no DF
+        opened.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, 0)  # Do not set DF.
     return opened
 
 
@@ -42,7 +42,7 @@ def udp_echoes(host: Host, address: str, size: int = 32, timeout: float = 2) -> 
 
 
 def tcp_echo(host: Host, address: str, data: bytes, timeout: float = 20) -> bytes:
-    """Sends `data` up and returns what comes down."""
+    """Sends `data` to the echo port and returns what comes back."""
     with open_socket(host, address, socket.SOCK_STREAM, timeout) as connection:
         connection.connect((address, 7))
 

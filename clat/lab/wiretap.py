@@ -1,4 +1,4 @@
-"""Watches one interface of a lab host."""
+"""Captures the packets on one interface of a lab host."""
 
 import socket
 import struct
@@ -7,7 +7,7 @@ from ipaddress import IPv4Address, IPv6Address
 from clat.errors import ClatError
 from clat.lab.network import Host
 
-_EVERYTHING, _IPV4, _IPV6 = 3, 0x0800, 0x86DD
+_ETH_P_ALL, _ETH_P_IP, _ETH_P_IPV6 = 3, 0x0800, 0x86DD
 _SO_RCVBUFFORCE, _SOL_PACKET, _PACKET_STATISTICS = 33, 263, 6
 
 
@@ -15,7 +15,7 @@ class Wiretap:
     def __init__(self, host: Host, interface: str) -> None:
         self._socket = host.socket(socket.AF_PACKET, socket.SOCK_DGRAM)
         self._socket.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 16 << 20)
-        self._socket.bind((interface, _EVERYTHING))
+        self._socket.bind((interface, _ETH_P_ALL))
         self._socket.setblocking(False)
         self._packets: list[bytes] = []
 
@@ -23,13 +23,13 @@ class Wiretap:
         self._socket.close()
 
     def packets(self) -> list[bytes]:
-        """Every IP packet so far, in either direction. It fails rather than miss one."""
+        """Returns every IP packet so far, in either direction. It raises an error if the capture has missed one."""
         while True:
             try:
                 packet, (_, ethertype, *_) = self._socket.recvfrom(1 << 17)
             except BlockingIOError:
                 break
-            if ethertype in (_IPV4, _IPV6):
+            if ethertype in (_ETH_P_IP, _ETH_P_IPV6):
                 self._packets.append(packet)
         if struct.unpack("II", self._socket.getsockopt(_SOL_PACKET, _PACKET_STATISTICS, 8))[1]:
             raise ClatError("the wiretap overflowed")

@@ -10,7 +10,7 @@ from clat.lab.home import GATEWAY, INTERFACES, LAN_HOST, PREFIXES, SERVER
 from clat.lab.network import wait_for
 from clat.lab.traffic import open_socket, ping
 
-STRANGER = f"2001:db8:64::{SERVER}"  # An IPv4 host on the Internet, at its address in the NAT64 prefix.
+EXTERNAL_HOST = f"2001:db8:64::{SERVER}"  # This is how a host on the IPv4 Internet appears behind the NAT64.
 
 
 def wait_for_ipv4(host, target=SERVER):
@@ -23,7 +23,7 @@ def wait_for_slaac(gateway):
 
 
 def start(home, datapath="ebpf", config=""):
-    """An agent with both prefixes given, once it carries traffic."""
+    """Starts an agent with both prefixes given, and returns it once it carries traffic."""
     agent = home.start_agent(*INTERFACES, *PREFIXES, "--datapath", datapath, config=config)
     agent.wait_for("up")
     wait_for_ipv4(home.lan)
@@ -31,7 +31,7 @@ def start(home, datapath="ebpf", config=""):
 
 
 def start_learning(home, config="", datapath="ebpf"):
-    """An agent that is told only its interfaces."""
+    """Starts an agent that is told only its interfaces, and returns it once it carries traffic."""
     agent = home.start_agent(*INTERFACES, "--datapath", datapath, config=config)
     agent.wait_for("up")
     wait_for_ipv4(home.lan)
@@ -57,7 +57,7 @@ def add_neighbour(router, name, network):
 
 
 def kernel_state(host):
-    """All that an agent may change."""
+    """Lists everything in the kernel that an agent may change."""
     wait_for(lambda: not host.run("ip", "address", "show", "tentative"), "duplicate address detection")
     sysctls = host.run("grep", "-rs", "", "/proc/sys/net/ipv4", "/proc/sys/net/ipv6", check=False)
     listings = [
@@ -68,7 +68,7 @@ def kernel_state(host):
     listings += [host.run("ip", family, "route", "show", "table", "all") for family in ("-4", "-6")]
     listings.append(host.run("ip", "-6", "rule"))
     lines = "".join([sysctls, *listings]).splitlines()
-    # Anycast and multicast routes and some read-only values are the kernel's own business.
+    # Anycast and multicast routes and some read-only values are managed by the kernel itself.
     return sorted(
         re.sub(r" expires \d+sec", "", line)
         for line in lines
@@ -103,7 +103,7 @@ def datagram(*arguments, **options):
 def unsolicited_datagrams(home):
     """Probes from the IPv4 Internet, as the NAT64 would send them, to the LAN host and to the gateway itself."""
     targets = (LAN_HOST, home.lan), (GATEWAY, home.gateway)
-    return [datagram(home.provider, f"2001:db8:aa00:ff::{ipv4}", host, source=STRANGER) for ipv4, host in targets]
+    return [datagram(home.provider, f"2001:db8:aa00:ff::{ipv4}", host, source=EXTERNAL_HOST) for ipv4, host in targets]
 
 
 def assert_blocked(*probes, until):
@@ -142,7 +142,7 @@ def dhcpv6_requests(tap):
 
 
 def traceroute(host, target):
-    """The hops, none of them silent."""
+    """Returns the hops to `target`, and asserts that every hop answered."""
     hops = [
         line.split()[1] for line in host.run("traceroute", "-n", "-q1", "-N1", "-w3", "-m12", target).splitlines()[1:]
     ]

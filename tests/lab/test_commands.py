@@ -1,4 +1,4 @@
-"""`clat lab`, as a person uses it."""
+"""Runs `clat lab` as a user does."""
 
 import json
 import os

@@ -52,13 +52,13 @@ def test_dig_and_the_c_library_over_both_families_and_transports(lab):
         for options in "", "options use-vc":
             home.lan.write("resolv.conf", f"nameserver {server}\n{options}\n")
             assert SERVER in subprocess.check_output(home.lan.as_user("getent", "ahostsv4", "www.example"), text=True)
-    asked = {
+    queries = {
         (p[0] >> 4, str(IPv6Address(p[8:24])), str(IPv6Address(p[24:40])))
         for p in uplink.packets()
         if p[42:44] == b"\0\x35"
     }
-    assert (6, GATEWAY6, RESOLVER) in asked
-    assert {(version, to) for version, _, to in asked} == {(6, RESOLVER)}
+    assert (6, GATEWAY6, RESOLVER) in queries
+    assert {(version, to) for version, _, to in queries} == {(6, RESOLVER)}
     assert agent.status()["dns"]["counters"]["cache_hits"] > 5
     assert any(
         packet[40] == 134 and b"\x19\x03" in packet and IPv6Address(GATEWAY6).packed in packet
@@ -161,6 +161,6 @@ def test_the_proxy_alone(home, listen):
     if listen != GATEWAY:
         resolves(home.lan, "192.168.1.53")
     assert SERVER not in dig(home.provider, GATEWAY)
-    with home.provider.socket(socket.AF_INET, socket.SOCK_STREAM) as stranger:
-        assert stranger.connect_ex((GATEWAY, 53)) or stranger.recv(1) == b""
+    with home.provider.socket(socket.AF_INET, socket.SOCK_STREAM) as outsider:
+        assert outsider.connect_ex((GATEWAY, 53)) or outsider.recv(1) == b""
     assert_another_server_is_reached(home, GATEWAY)

@@ -1,4 +1,4 @@
-"""Each fault is made, and the doctor names it first."""
+"""Each test causes a fault, and checks that the doctor names it as the first broken step."""
 
 import json
 import subprocess
@@ -8,8 +8,7 @@ import pytest
 
 from clat.lab import peers
 from clat.lab.home import CLAT_PREFIX, DELEGATION, INTERFACES, SERVER, full_home
-from clat.lab.network import wait_for
-from tests.lab.support import start_learning
+from tests.lab.support import start_learning, wait_for_slaac
 
 
 def doctor(host, *flags):
@@ -99,7 +98,7 @@ def test_faults(lab, fault):
 
 
 @pytest.mark.parametrize("mode", ["prefix", "address", "shared"])
-def test_a_healthy_line_even_if_narrow_and_the_target_ignores_pings(lab, mode):
+def test_a_healthy_uplink_even_if_narrow_and_the_target_ignores_pings(lab, mode):
     home = full_home(lab)
     start_learning(home, f'mode = "{mode}"')
     home.provider.ip("route replace 198.51.100.0/24 dev core mtu lock 1300")
@@ -119,7 +118,7 @@ def test_the_provider_is_not_blamed_for_the_agents_settings(lab, config, step):
 
 def test_no_nat64_with_and_without_an_agent(lab):
     home = full_home(lab, announces_by=None)
-    wait_for(lambda: "2001:db8:1:" in home.gateway.run("ip", "address", "show", "-tentative"), "SLAAC")
+    wait_for_slaac(home.gateway)
     assert first_fault(home.gateway)[:2] == ("pref64", "provider")
     home.services.resolve("2001:db8:64::/96")
     assert first_fault(home.gateway) == ("translator", "local", "no agent is running")

@@ -1,4 +1,4 @@
-"""States, the hook, the page and the metrics."""
+"""The agent reports its state through `clat status`, the hook, the status page and the metrics."""
 
 import os
 import re
@@ -44,7 +44,7 @@ def test_silence_is_degraded_and_everyone_hears_of_it(home, datapath):
     )
     agent = start(home, datapath, hook + PAGE)
     peers.stop(home.nat64)
-    home.provider.ip("route replace unreachable 2001:db8:64::/96")  # a router's errors are no replies
+    home.provider.ip("route replace unreachable 2001:db8:64::/96")  # A router's ICMP errors do not count as replies.
     wait_for(lambda: ping(home.lan, SERVER, timeout=0.2) or agent.status()["state"] == "degraded", "degraded")
     assert agent.clat("status").returncode == 1
     assert re.findall(r'id="(\w+)" class="broken"', request(home.lan)[1]) == ["plat"]

@@ -7,7 +7,7 @@ from clat.lab.network import wait_for
 from clat.lab.traffic import fetch, open_socket, ping
 from clat.lab.wiretap import Wiretap
 from tests.lab.support import (
-    STRANGER,
+    EXTERNAL_HOST,
     add_neighbour,
     arrives,
     assert_blocked,
@@ -20,7 +20,7 @@ from tests.lab.support import (
     wait_for_ipv4,
 )
 
-OPENINGS = "".join(
+PINHOLES = "".join(
     f'[[firewall.open]]\nprotocol = "udp"\nport = {port}\n{to}\n'
     for port, to in ((1, ""), (2, 'to = "192.168.1.2"'), (3, 'to = "::77"'))
 )
@@ -44,10 +44,10 @@ def reaches_translator(agent, probe):
 def test_only_opened_ports_are_reached(lab, enabled):
     """The run with the filter off is the positive control for the ports that stay closed."""
     home = full_home(lab)
-    agent = start_learning(home, f"firewall.enabled = {str(enabled).lower()}\n{OPENINGS}")
+    agent = start_learning(home, f"firewall.enabled = {str(enabled).lower()}\n{PINHOLES}")
     wait_for_ipv4(home.lan, SERVER6)
     home.lan.ip("address add 2001:db8:aa00::77/64 dev eth0")
-    wait_for_ipv4(home.gateway, "2001:db8:aa00::77")  # a new address may miss its first solicitation
+    wait_for_ipv4(home.gateway, "2001:db8:aa00::77")  # A new address may miss its first neighbour solicitation.
     mapped = agent.wait_for("up", mode="prefix")["clat_prefix"].replace("::/96", ":")
     targets = {
         (1, "2001:db8:aa00::1"): home.gateway,
@@ -56,7 +56,7 @@ def test_only_opened_ports_are_reached(lab, enabled):
         (3, "2001:db8:aa00::77"): home.lan,
     }
     for (opened, address), host in targets.items():
-        reached = [port for port in (1, 2, 3) if arrives(home.provider, address, host, port, STRANGER)]
+        reached = [port for port in (1, 2, 3) if arrives(home.provider, address, host, port, EXTERNAL_HOST)]
         assert reached == ([opened] if enabled else [1, 2, 3]), address
 
 
@@ -79,10 +79,10 @@ def test_forged_sources_do_not_leave(lab):
 
 @pytest.mark.parametrize("tracked", ["true", '"auto"'])
 def test_our_own_sources_do_not_come_in(home, tracked):
-    agent = start(home, config=f"firewall.track_ipv6 = {tracked}\n{OPENINGS}")
+    agent = start(home, config=f"firewall.track_ipv6 = {tracked}\n{PINHOLES}")
     probes = []
     for address, host, port in ("2001:db8:1::2", home.gateway, 1), ("2001:db8:aa00:ff::192.168.1.2", home.lan, 2):
-        assert arrives(home.provider, address, host, port, STRANGER)
+        assert arrives(home.provider, address, host, port, EXTERNAL_HOST)
         probes.append(datagram(home.provider, address, host, port, "2001:db8:aa00:ff::192.168.1.3"))
         probes.append(reaches_translator(agent, datagram(home.provider, address, host, port, "3ffe::1")))
     for ipv4, host, port in ("192.168.1.1", home.gateway, 1), ("192.168.1.2", home.lan, 2):
@@ -90,7 +90,7 @@ def test_our_own_sources_do_not_come_in(home, tracked):
     assert_filtered(agent, *probes)
 
 
-@pytest.mark.parametrize("subnets", [0, 200])  # a few are compared one by one, many as a set
+@pytest.mark.parametrize("subnets", [0, 200])  # The filter compares a few one by one, and many as a set.
 @pytest.mark.parametrize("chain", ["input", "forward"])
 def test_a_stranger_cannot_join_a_flow_between_our_own_hosts(home, chain, subnets):
     home.gateway.ip(*(f"route add 10.{n}.0.0/24 via {LAN_HOST}" for n in range(subnets)))
@@ -107,10 +107,10 @@ def test_a_stranger_cannot_join_a_flow_between_our_own_hosts(home, chain, subnet
         ours.sendto(b"?", (LAN_HOST, 5001))
         peer.sendto(b"true", peer.recvfrom(9)[1])
         assert ours.recv(9) == b"true"
-        with home.provider.socket(socket.AF_INET6, socket.SOCK_DGRAM) as stranger:
-            stranger.setsockopt(socket.SOL_IP, 15, 1)  # IP_FREEBIND
-            stranger.bind((f"2001:db8:64::{LAN_HOST}", 5001))
-            stranger.sendto(b"forged", (f"2001:db8:aa00:ff::{address}", 5000))
+        with home.provider.socket(socket.AF_INET6, socket.SOCK_DGRAM) as outsider:
+            outsider.setsockopt(socket.SOL_IP, 15, 1)  # IP_FREEBIND
+            outsider.bind((f"2001:db8:64::{LAN_HOST}", 5001))
+            outsider.sendto(b"forged", (f"2001:db8:aa00:ff::{address}", 5000))
         wait_for(lambda: "packets 1 " in home.gateway.run("nft", "list", "chain", "inet", "clat", chain), "the drop")
         peer.sendto(b"true", (address, 5000))
         assert ours.recv(9) == b"true"
@@ -120,7 +120,7 @@ def test_a_stranger_cannot_join_a_flow_between_our_own_hosts(home, chain, subnet
 def test_a_users_notrack_rule_opens_nothing(home):
     agent = start(home)
     home.gateway.nft("table ip raw { chain c { type filter hook prerouting priority raw; udp dport 53 notrack; }; }")
-    assert_filtered(agent, datagram(home.provider, f"2001:db8:aa00:ff::{LAN_HOST}", home.lan, 53, STRANGER))
+    assert_filtered(agent, datagram(home.provider, f"2001:db8:aa00:ff::{LAN_HOST}", home.lan, 53, EXTERNAL_HOST))
 
 
 @pytest.mark.parametrize("config", ["", "translator.shortcut = true"])
@@ -157,12 +157,12 @@ def test_ipv6_is_tracked_once_another_firewall_needs_it(home, tool):
         else:
             gateway.run("sh", "-c", f"{tool} -A FORWARD -p udp --dport 5000 -j ACCEPT")
             gateway.run("sh", "-c", f"{tool} -A FORWARD -i wan -m conntrack ! --ctstate ESTABLISHED -j DROP")
-            agent.clat("reload")  # it sends no event
+            agent.clat("reload")  # Legacy iptables sends no event that the agent could notice.
         wait_for(lambda: echoes(flow), "the flow behind the other firewall")
     assert "2001:db8:aa00:ff:" in tracked_flows()
     assert_filtered(
         agent,
-        datagram(home.provider, "2001:db8:aa00:ff::192.168.1.2", home.lan, source=STRANGER),
+        datagram(home.provider, "2001:db8:aa00:ff::192.168.1.2", home.lan, source=EXTERNAL_HOST),
         lambda: "dport=5000" in tracked_flows(),
     )
 

@@ -1,4 +1,4 @@
-"""Lines that delegate nothing."""
+"""The agent provides IPv4 on uplinks that delegate no prefix."""
 
 import socket
 from ipaddress import IPv6Address
@@ -10,7 +10,7 @@ from clat.lab.network import wait_for
 from clat.lab.traffic import fetch, open_socket, ping, udp_echoes
 from clat.lab.wiretap import Wiretap
 from tests.lab.support import (
-    STRANGER,
+    EXTERNAL_HOST,
     add_neighbour,
     arrives,
     assert_blocked,
@@ -44,11 +44,11 @@ def own_addresses(home):
     )
 
 
-@pytest.mark.parametrize(("line", "mode"), [("slaac", "address"), ("filtered", "shared"), ("mobile", "address")])
-def test_everyone_has_ipv4_behind_one_address(home, datapath, line, mode):
-    if line == "filtered":
+@pytest.mark.parametrize(("uplink", "mode"), [("slaac", "address"), ("filtered", "shared"), ("mobile", "address")])
+def test_everyone_has_ipv4_behind_one_address(home, datapath, uplink, mode):
+    if uplink == "filtered":
         home.admit_only_gateway()
-    if line == "mobile":
+    if uplink == "mobile":
         home.make_uplink_point_to_point()
         home.services.advertise()
     second = add_lan_host(home)
@@ -67,11 +67,9 @@ def test_everyone_has_ipv4_behind_one_address(home, datapath, line, mode):
     }
     assert sources == {status["clat_address"]}
     assert fetch(home.gateway, SERVER6)
-    if line == "mobile":
+    if uplink == "mobile":
         wait_for_ipv4(home.lan, SERVER6)
-    assert_filtered(
-        agent, datagram(home.provider, status["clat_address"], home.gateway, source=f"2001:db8:64::{SERVER}")
-    )
+    assert_filtered(agent, datagram(home.provider, status["clat_address"], home.gateway, source=EXTERNAL_HOST))
 
 
 def test_conflicts_both_ways_even_while_the_agent_is_dead(home, datapath):
@@ -84,11 +82,15 @@ def test_conflicts_both_ways_even_while_the_agent_is_dead(home, datapath):
     assert second != first
     wait_for_ipv4(home.lan)
     agent.stop(9)
-    home.provider.ip(f"neighbour replace {second} dev line lladdr 02:00:00:00:00:02 nud probe")  # by unicast
+    # This makes the provider send a unicast neighbour solicitation.
+    home.provider.ip(f"neighbour replace {second} dev line lladdr 02:00:00:00:00:02 nud probe")
     wait_for(lambda: "REACHABLE" in home.provider.run("ip", "neighbour", "show", second), "an answer")
     home.provider.sysctl("ipv6/conf/line/accept_dad", 1)
     home.provider.run("ip", "address", "add", f"{second}/128", "dev", "line")
-    wait_for(lambda: second in home.provider.run("ip", "address", "show", "dadfailed"), "the rival's detection to fail")
+    wait_for(
+        lambda: second in home.provider.run("ip", "address", "show", "dadfailed"),
+        "the provider's duplicate address detection to fail",
+    )
 
 
 def test_a_fixed_address_that_is_taken_is_a_reason_to_wait(home):
@@ -127,14 +129,14 @@ def test_a_single_64_serves_the_lan_and_the_translator(lab):
 
 @pytest.mark.parametrize("mode", ["address", "shared"])
 def test_renumbering_and_an_opened_port(home, datapath, mode):
-    opening = '[[firewall.open]]\nport = 5000\nprotocol = "udp"\nto = "192.168.1.2"'
-    agent = start_learning(home, f'mode = "{mode}"\n{opening}', datapath)
+    pinhole = '[[firewall.open]]\nport = 5000\nprotocol = "udp"\nto = "192.168.1.2"'
+    agent = start_learning(home, f'mode = "{mode}"\n{pinhole}', datapath)
     home.provider.ip("address add 2001:db8:2::1/64 dev line", "address delete 2001:db8:1::1/64 dev line")
     home.services.advertise("prefix 2001:db8:1::/64 { AdvPreferredLifetime 0; }; prefix 2001:db8:2::/64 {};")
     wait_for(lambda: agent.wait_for("up", mode=mode)["clat_address"].startswith("2001:db8:2:"), "the new prefix")
     wait_for_ipv4(home.lan)
     address = agent.status()["clat_address"]
-    assert arrives(home.provider, address, home.lan, source=STRANGER)
+    assert arrives(home.provider, address, home.lan, source=EXTERNAL_HOST)
 
 
 def test_standby_comes_and_goes(lab, datapath):

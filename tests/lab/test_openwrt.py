@@ -1,4 +1,8 @@
-"""The agent as netifd starts it. No distribution has netifd, so a script named ubus serves a dump and takes updates."""
+"""Runs the agent as netifd starts it.
+
+No distribution packages netifd, so a script named ubus stands in for it. The script serves a dump of the interfaces
+and records the agent's updates.
+"""
 
 import json
 import os

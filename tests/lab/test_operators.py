@@ -1,4 +1,4 @@
-"""Beyond the scenarios, which tests/lab/test_commands.py runs."""
+"""Tests the operators' roles beyond their scenarios, which tests/lab/test_commands.py runs."""
 
 import random
 import socket

@@ -1,4 +1,4 @@
-"""YADA and YATT beyond the scenarios. See clat/lab/realms.py for a drawing of the network."""
+"""Tests YADA and YATT beyond their scenarios. See clat/lab/realms.py for a drawing of the network."""
 
 import random
 import socket
@@ -24,7 +24,7 @@ def address_of(host, name="www.example", kind="A", server="127.0.0.1"):
 
 
 def connected(lab, first_family="ipv4", second_family="ipv4", client="", server=""):
-    """Two realms, and the agents of the first host and the second router."""
+    """Builds two realms. Returns them, followed by the agents of the first host and of the second router."""
     first, second = build_realms(lab, first_family, second_family)
     first.resolve(double_a("www.example", second.address) + f"www.example. 300 A {HOST}\n")
     first.start_router()
@@ -78,7 +78,7 @@ def test_traffic_errors_and_narrow_links(lab, families, client, server):
     if server is None:
         second.hold_yatt_address()
     for realm in first, second:
-        for host, link in (realm.host, "eth0"), (realm.legacy, "inner"):  # so that every checksum is verified
+        for host, link in (realm.host, "eth0"), (realm.legacy, "inner"):  # Now every checksum is verified.
             host.run("ethtool", "-K", link, "tx", "off", "rx", "off")
     target = address_of(first.host, kind="AAAA" if client else "A")
     wait_for_ipv4(first.host, target)
@@ -101,7 +101,8 @@ def test_traceroute_shows_legacy_routers_and_both_shaft_routers(lab):
     for host in lab.hosts().values():
         host.sysctl("ipv4/icmp_ratelimit", 0)
     target = address_of(first.host)
-    hops = traceroute(first.host, target)  # an agent's machine shows twice, and one of another realm without its name
+    # A machine that runs an agent shows twice. A router in another realm shows as 192.0.0.8 instead of its own address.
+    hops = traceroute(first.host, target)
     assert hops == ["192.0.0.8", "10.1.0.2", "10.1.0.1", "10.1.0.1", "100.64.0.2", "192.0.0.8", "192.0.0.8", target]
 
 
@@ -113,6 +114,7 @@ def test_a_host_that_does_not_know_yada_is_logged_and_its_client_told(lab):
 
 
 def test_a_source_realm_is_refused_from_the_wrong_side(lab):
+    """The packet with the realm's own source is the positive control for the one with a foreign source."""
     first, second, _, router = connected(lab)
     taps = {first.address: Wiretap(first.host, "eth0"), second.address: Wiretap(second.host, "eth0")}
 

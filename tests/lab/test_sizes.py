@@ -1,4 +1,4 @@
-"""MTUs, fragments and ICMP errors on the live path."""
+"""Tests MTUs, fragments and ICMP errors on the live path."""
 
 import random
 import socket
@@ -88,7 +88,7 @@ def test_udp_without_df_stays_whole_until_the_path_objects(home, datapath):
     assert udp_echoes(home.lan, "203.0.113.6", 1420)
     assert [len(p) for p in uplink.packets() if p[24:40] == socket.inet_pton(socket.AF_INET6, SERVER6)] == [1468]
     home.provider.ip("route replace 2001:db8:5::/64 dev core mtu lock 1280 metric 1")
-    wait_for(lambda: udp_echoes(home.lan, "203.0.113.6", 1420, timeout=0.2), "the datagram to be split")
+    wait_for(lambda: udp_echoes(home.lan, "203.0.113.6", 1420, timeout=0.2), "the datagram to be fragmented")
 
 
 def test_fragment_header_shows_on_the_wire_and_strangers_stay_out(home, datapath):
@@ -114,8 +114,8 @@ def test_fragments_and_missing_checksums_stay_in_the_kernel(home, tracked):
     assert ("2001:db8:aa00:ff:" in home.gateway.run("conntrack", "-L", "-f", "ipv6")) == (tracked == "true")
 
 
-def test_udp_super_packets(home, datapath):
-    """QUIC sends this way."""
+def test_udp_gso_packets(home, datapath):
+    """QUIC implementations send their datagrams with UDP segmentation offload."""
     home.set_offloads(False)
     home.lan.run("ethtool", "-K", "eth0", "tx", "on", "tx-udp-segmentation", "on", "gso", "on")
     start(home, datapath)

@@ -1,4 +1,4 @@
-"""Random faults, one after another. CLAT_SOAK_FAULTS=200 makes it the long one."""
+"""Causes random faults, one after another. Set CLAT_SOAK_FAULTS=200 for the long run."""
 
 import os
 import random
@@ -9,31 +9,32 @@ from pathlib import Path
 from clat.lab.home import SERVER, full_home
 from clat.lab.network import wait_for
 from clat.lab.traffic import fetch
-from tests.lab.support import start_learning, wait_for_ipv4
+from tests.lab.support import start_learning, wait_for_ipv4, wait_for_slaac
 
 FAULTS = int(os.environ.get("CLAT_SOAK_FAULTS", "12"))
 
 
 def test_soak(lab):
     home, rng = full_home(lab, lifetime=12), random.Random(464)
-    agent, gateway = start_learning(home, "router.advertise = false"), home.gateway  # stale prefixes linger by design
-    line = {"delegation": "2001:db8:aa00::/56", "pref64": "2001:db8:64::/96"}
+    # The agent does not advertise, because it would keep stale prefixes by design, and they would look like a leak.
+    agent, gateway = start_learning(home, "router.advertise = false"), home.gateway
+    provided = {"delegation": "2001:db8:aa00::/56", "pref64": "2001:db8:64::/96"}
 
     def restart(number):
         agent.stop(number)
         agent.start()
 
     def renumber():
-        home.provider.ip(f"route delete {line['delegation']}")
-        line["delegation"] = f"2001:db8:{rng.randrange(0x1000, 0xF000):x}::/56"
-        home.route_to_gateway(line["delegation"])
-        home.services.delegate(line["delegation"], 12)
+        home.provider.ip(f"route delete {provided['delegation']}")
+        provided["delegation"] = f"2001:db8:{rng.randrange(0x1000, 0xF000):x}::/56"
+        home.route_to_gateway(provided["delegation"])
+        home.services.delegate(provided["delegation"], 12)
 
     def move_nat64():
-        line["pref64"] = f"2001:db9:{rng.randrange(1, 0xFFFF):x}::/96"
+        provided["pref64"] = f"2001:db9:{rng.randrange(1, 0xFFFF):x}::/96"
         home.provider.ip("link set nat64 down")
-        home.start_nat64(line["pref64"])
-        home.services.announce({line["pref64"]: 1800})
+        home.start_nat64(provided["pref64"])
+        home.services.announce({provided["pref64"]: 1800})
 
     def reload():
         agent.config_file.write_text(rng.choice(["router.advertise = false", "nonsense"]))
@@ -54,15 +55,15 @@ def test_soak(lab):
         lambda: gateway.run("ip", "link", "delete", "clat", check=False),
     ]
     kills = [lambda number=number: restart(number) for number in (signal.SIGKILL, signal.SIGUSR2, signal.SIGTERM)]
-    wait_for(lambda: "2001:db8:1:" in gateway.run("ip", "address", "show", "-tentative"), "SLAAC")
+    wait_for_slaac(gateway)
     *counts, memory = footprint()
-    for turn in range(FAULTS):  # one process lives through the second half, so that a leak can show
+    for turn in range(FAULTS):  # One process lives through the second half, so that a leak can show.
         agent.config_file.write_text("router.advertise = false")
         rng.choice(mild + kills * (turn < FAULTS // 2))()
         agent.wait_for("up", timeout=40, mode="prefix")
         wait_for_ipv4(home.lan)
     assert fetch(home.lan, SERVER)
-    spare = [8, 0, 0, 0]  # the sockets of questions that nobody has answered
+    spare = [8, 0, 0, 0]  # Unanswered DNS queries may still hold a few sockets.
     wait_for(
         lambda: all(now <= then + more for now, then, more in zip(footprint(), counts, spare, strict=False)),
         "no growth",

@@ -17,7 +17,7 @@ from clat.lab.network import wait_for
 from clat.lab.traffic import open_socket, udp_echoes
 from clat.lab.wiretap import Wiretap
 from tests.lab.support import (
-    STRANGER,
+    EXTERNAL_HOST,
     all_the_while,
     arrives,
     echoes,
@@ -112,8 +112,8 @@ def test_the_prefix_is_never_open(home):
         home.provider.socket(socket.AF_INET6, socket.SOCK_DGRAM) as out,
     ):
         listener.bind(("", 5000))
-        home.provider.ip(f"address add {STRANGER[:-2]}99/128 dev lo")
-        out.bind((f"{STRANGER[:-2]}99", 0))
+        home.provider.ip(f"address add {EXTERNAL_HOST[:-2]}99/128 dev lo")
+        out.bind((f"{EXTERNAL_HOST[:-2]}99", 0))
 
         def knock():
             return sum(out.sendto(b"knock", ("2001:db8:aa00:ff::192.168.1.2", 5000)) for _ in range(5))
@@ -133,11 +133,11 @@ def test_the_prefix_is_never_open(home):
         knock()
         listener.settimeout(5)
         assert listener.recv(9) == b"knock"
-    assert arrives(home.provider, "2001:db8:aa00:ff::192.168.1.2", home.lan, source=STRANGER)
+    assert arrives(home.provider, "2001:db8:aa00:ff::192.168.1.2", home.lan, source=EXTERNAL_HOST)
 
 
 @pytest.mark.parametrize("options", ["ro", "size=4k"])
-def test_a_bad_disk_costs_neither_lease_nor_line(lab, options):
+def test_a_bad_disk_costs_neither_lease_nor_uplink(lab, options):
     home = full_home(lab, lifetime=12)
     (state := home.gateway.folder / "state").mkdir()
     subprocess.run(["mount", "-t", "tmpfs", "-o", options, "none", state], check=True)
@@ -156,7 +156,7 @@ def test_a_bad_disk_costs_neither_lease_nor_line(lab, options):
 
 
 def test_a_calendar_that_jumps_costs_nothing(lab):
-    """The machine's own clock is not ours to set, so the restarted agent is shown one that is ten years ahead."""
+    """A test must not set the machine's clock, so the restarted agent is shown a clock that is ten years ahead."""
     home = full_home(lab)
     home.gateway.write("sitecustomize.py", "import time\ntime.time = lambda true=time.time: true() + 3.2e8\n")
     agent = start_learning(home)

@@ -5,7 +5,7 @@ import pytest
 from clat.lab.home import SERVER
 from clat.lab.traffic import fetch, ping, tcp_echo, udp_echoes
 from clat.lab.wiretap import Wiretap, describe
-from tests.lab.support import STRANGER, assert_filtered, datagram, start, unsolicited_datagrams
+from tests.lab.support import EXTERNAL_HOST, assert_filtered, datagram, start, unsolicited_datagrams
 
 
 def test_lan_and_gateway_have_ping_tcp_and_udp(home, datapath):
@@ -34,5 +34,5 @@ def test_fifty_megabytes_go_up_and_come_down(home, datapath, offloads):
 
 def test_unsolicited_packets_stay_out(home, datapath):
     agent = start(home, datapath)
-    to_own_address = datagram(home.provider, "2001:db8:aa00:ff::192.0.0.1", home.gateway, source=STRANGER)
+    to_own_address = datagram(home.provider, "2001:db8:aa00:ff::192.0.0.1", home.gateway, source=EXTERNAL_HOST)
     assert_filtered(agent, *unsolicited_datagrams(home), to_own_address)

@@ -23,6 +23,7 @@ def delegated(agent):
 
 
 def dhcp_messages(tap):
+    """Returns the type of each DHCPv6 message that the tap has seen, in either direction."""
     return [packet[48] for packet in tap.packets() if packet[6] == 17 and packet[42:44] in (b"\2\x22", b"\2\x23")]
 
 
@@ -83,7 +84,8 @@ def test_renewals_lose_nothing_and_a_new_delegation_is_followed(lab):
     wait_for_ipv4(home.lan, SERVER6)
     uplink = Wiretap(home.gateway, "wan")
     wait_for(lambda: not udp_echoes(home.lan, SERVER) or dhcp_messages(uplink)[1:].count(7) >= 2, "two renewals")
-    assert [5, 7, 5, 7] in (dhcp_messages(uplink)[:4], dhcp_messages(uplink)[1:5])  # the tap may open before a Reply
+    # Renew is 5 and Reply is 7. The tap may have opened between a request and its Reply.
+    assert [5, 7, 5, 7] in (dhcp_messages(uplink)[:4], dhcp_messages(uplink)[1:5])
     renumber(home)
     wait_for_ipv4(home.lan)
     wait_for(lambda: delegated(agent)[0] == NEW_DELEGATION, "the status")
@@ -137,8 +139,8 @@ def test_damaged_state_is_set_aside(lab):
 
 def test_settings_an_address_and_prefix_exclude(lab):
     home = full_home(lab)
-    hole = {"excluded-prefix": "2001:db8:aa00::", "excluded-prefix-len": 64}
-    home.services.delegate(DELEGATION, pool=hole, pools=[{"pool": "2001:db8:1::77/128"}])
+    excluded = {"excluded-prefix": "2001:db8:aa00::", "excluded-prefix-len": 64}
+    home.services.delegate(DELEGATION, pool=excluded, pools=[{"pool": "2001:db8:1::77/128"}])
     agent = start_learning(home, '[dhcpv6]\nduid = "00:03:00:01:aa:bb:cc:dd:ee:ff"\niaid = 4711\nprefix_length = 56')
     wait_for(
         lambda: agent.status()["lan_prefixes"] == [{"interface": "lan", "prefix": "2001:db8:aa00:1::/64"}], "a prefix"

@@ -1,1 +1,1 @@
-"""The benchmark: contestants take turns, and only ratios within a run mean anything."""
+"""The benchmark. The contestants are measured in turn, and only the ratios within one run are meaningful."""

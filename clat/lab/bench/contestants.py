@@ -1,4 +1,7 @@
-"""The ways to get a LAN host's packets across the gateway. Each returns the server's address as the host sees it."""
+"""The ways to get a LAN host's packets across the gateway.
+
+Each contestant sets up the gateway, and returns the server's address as the LAN host sees it.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -20,14 +23,17 @@ _STATEFUL_FILTER = """table inet bench {
 
 
 def bench_home(lab: Lab) -> Home:
-    """The provider itself is the server, at its address in the NAT64 prefix, so that no NAT64 holds anyone back."""
+    """Builds a home without a NAT64, which would be the bottleneck.
+
+    The provider itself is the server, at the server's address in the NAT64 prefix.
+    """
     home = Home(lab)
     home.configure_uplink_by_hand()
     home.gateway.forward()
     home.gateway.ip("address add 2001:db8:aa00::1/64 dev lan")
     home.lan.ip("address add 2001:db8:aa00::2/64 dev eth0", "route add default via 2001:db8:aa00::1")
     home.provider.ip(f"address add {SERVER_IN_PREF64}/128 dev lo")
-    home.provider.ip(  # iperf3 answers UDP from whichever address the route prefers
+    home.provider.ip(  # iperf3 answers UDP from the route's preferred source address.
         f"route replace {DELEGATION} via {GATEWAY6} src {SERVER_IN_PREF64}",
         f"route add {_CLAIMED} dev line src {SERVER_IN_PREF64}",
     )
@@ -51,7 +57,7 @@ def _nat44(home: Home) -> str:
 
 
 def many_mappings(count: int) -> str:
-    """Spread around the addresses that the benchmark uses, so that look-ups go deep."""
+    """Returns mappings that surround the addresses in the benchmark, so that look-ups go deep into the table."""
     hosts = (
         f'{{ipv4 = "{IPv4Address("198.48.0.1") + 2 * n}", ipv6 = "{IPv6Address("2001:db8:64::c630:1") + 2 * n}"}}'
         for n in range(count)
@@ -69,13 +75,14 @@ def _tayga(home: Home) -> str:
 
 
 _PREFIX, _ADDRESS = f'clat_prefix = "{CLAT_PREFIX}"\n', f'clat_address = "{_CLAIMED}"\n'
-# Those that are compared most stand side by side.
+# The contestants that are compared most often are neighbours here, so that they are measured close together in time.
 CONTESTANTS: dict[str, Callable[[Home], str]] = {
     "nat44": _nat44,
     "ebpf, shortcut": partial(_clat, "ebpf", _PREFIX + "translator.shortcut = true"),
     "ebpf, IPv6 tracked": partial(_clat, "ebpf", _PREFIX + "firewall.track_ipv6 = true"),
     "ebpf, address mode": partial(_clat, "ebpf", _ADDRESS),
-    "plain": partial(_clat, "auto", _PREFIX, target=SERVER_IN_PREF64),  # native IPv6 through the agent's own filter
+    # "plain" is native IPv6 through the agent's own filter.
+    "plain": partial(_clat, "auto", _PREFIX, target=SERVER_IN_PREF64),
     "ebpf": partial(_clat, "ebpf", _PREFIX),
     "ebpf, 100,000 mappings": lambda home: _clat("ebpf", _PREFIX + many_mappings(100_000), home),
     "python": partial(_clat, "python", _PREFIX),

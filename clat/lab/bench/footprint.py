@@ -1,4 +1,4 @@
-"""What the agent itself costs: time to start, memory, and processor time while nothing happens."""
+"""Measures what the agent itself costs: its start-up time, its memory, and its processor time while idle."""
 
 import re
 import socket
@@ -16,7 +16,7 @@ from clat.services.wan.rfc7050 import query
 
 START = Work("From start to the first IPv4 reply, prefixes given", "s")
 MEMORY, IDLE = Work("Resident memory, all on", "MB"), Work("Processor use while idle", "%")
-_SETTLE, _WATCH = 8, 10
+_SETTLE_SECONDS, _MEASURE_SECONDS = 8, 10
 
 
 def measure(lab: Lab, run: Run) -> None:
@@ -28,7 +28,7 @@ def measure(lab: Lab, run: Run) -> None:
         home.services.announce({PREFIXES[1]: 1800})
         agent = home.start_agent(*INTERFACES, config=f'web.listen = "{GATEWAY}:4640"')
         agent.wait_for("up")
-        home.services.stop("announcer")  # it speaks a hundred times as often as a router would
+        home.services.stop("announcer")  # It advertises a hundred times as often as a router would.
         _use_everything(home)
         run.take(IDLE, "clat", partial(_idle, agent))
         run.add(MEMORY, "clat", resident_megabytes(agent))
@@ -62,7 +62,7 @@ def _idle(agent: LabAgent) -> float:
             int(each.read_text().split()[0]) for each in Path(f"/proc/{agent.process.pid}").glob("task/*/schedstat")
         )
 
-    time.sleep(_SETTLE)
+    time.sleep(_SETTLE_SECONDS)
     before = nanoseconds()
-    time.sleep(_WATCH)
-    return (nanoseconds() - before) / 1e9 / _WATCH * 100
+    time.sleep(_MEASURE_SECONDS)
+    return (nanoseconds() - before) / 1e9 / _MEASURE_SECONDS * 100

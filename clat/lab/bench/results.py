@@ -1,4 +1,4 @@
-"""Samples, and what is made of them: medians, their spread, and ratios."""
+"""Collects the samples, and reports their medians, their spread and their ratios."""
 
 import os
 import platform
@@ -11,9 +11,11 @@ from typing import Any, NamedTuple
 
 
 class Work(NamedTuple):
+    """One workload of the benchmark."""
+
     name: str
     unit: str
-    rivals: tuple[str, ...] = ()  # whom the others are compared with
+    rivals: tuple[str, ...] = ()  # These contestants are the baselines that the others are compared with.
 
 
 @dataclass
@@ -43,7 +45,7 @@ class Run:
                 "ratios": {
                     rival: median(ratios)
                     for rival in work.rivals
-                    if rival != name and (ratios := _turn_by_turn(samples, contestants.get(rival, [])))
+                    if rival != name and (ratios := _ratios_by_round(samples, contestants.get(rival, [])))
                 },
             }
             for work, contestants in self.samples.items()
@@ -65,7 +67,7 @@ class Run:
         return "\n".join(lines)
 
 
-def _turn_by_turn(ours: list[float], theirs: list[float]) -> list[float]:
+def _ratios_by_round(ours: list[float], theirs: list[float]) -> list[float]:
     return [one / other for one, other in zip(ours, theirs, strict=False) if other]
 
 

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Collection
 
-from clat.lab.bench import footprint, names, scaling, traffic
+from clat.lab.bench import dns, footprint, scaling, traffic
 from clat.lab.bench.results import Run
 from clat.lab.network import Lab, require
 
 PARTS: dict[str, Callable[[Lab, Run], None]] = {
     "traffic": traffic.measure,
-    "dns": names.measure,
+    "dns": dns.measure,
     "agent": footprint.measure,
     "scaling": scaling.measure,
 }
@@ -20,7 +20,8 @@ _NEEDS = {
 
 
 def run_benchmark(run: Run, parts: Collection[str]) -> None:
-    require(*sorted({name for part in parts for name in _NEEDS.get(part, ())}))  # now, not after minutes of work
+    # Report a missing program now, and not after minutes of work.
+    require(*sorted({name for part in parts for name in _NEEDS.get(part, ())}))
     for part in parts:
         with Lab() as lab:
             PARTS[part](lab, run)

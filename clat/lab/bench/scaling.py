@@ -1,4 +1,4 @@
-"""Time and memory at one size of input, and at ten times that."""
+"""Measures time and memory at one size of input, and at ten times that size."""
 
 import os
 import sys
@@ -40,10 +40,10 @@ def _translate(home: Home, size: int) -> tuple[float, float]:
         writer = CaptureWriter(file)
         for number in range(size):
             writer.write(number, _PACKET)
-    # It reports its own peak, since the kernel's figure for a child starts from its parent's.
+    # The child reports its own peak memory, because the kernel's figure for a child starts from its parent's.
     script = "import sys; from clat.cli import main; main(sys.argv[1:]); print(open('/proc/self/status').read())"
     began = time.monotonic()
-    said = home.lan.run(
+    output = home.lan.run(
         sys.executable, "-c", script, "translate", "--config", os.devnull, *PREFIXES, capture, os.devnull, timeout=600
     )
-    return time.monotonic() - began, int(said.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
+    return time.monotonic() - began, int(output.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6

@@ -1,4 +1,4 @@
-"""Packets through each contestant. Every figure is what the receiver got."""
+"""Sends traffic through each contestant. Every figure counts what the receiver got."""
 
 import json
 import re
@@ -36,7 +36,7 @@ def _tcp(flags: tuple[str, ...], home: Home, target: str, seconds: int) -> float
 
 
 def _udp(size: int, home: Home, target: str, seconds: int) -> float:
-    home.lan.sysctl("ipv4/ip_no_pmtu_disc", 1)  # no DF
+    home.lan.sysctl("ipv4/ip_no_pmtu_disc", 1)  # Do not set DF.
     received = _iperf(home, target, seconds, "--udp", "--bitrate", 0, "--length", size)
     home.lan.sysctl("ipv4/ip_no_pmtu_disc", 0)
     return float(received["bytes"] / size / seconds / 1000)
@@ -53,7 +53,7 @@ def _connections(home: Home, target: str, seconds: int) -> float:
     return float(home.lan.run(sys.executable, "-I", connections.__file__, target, seconds, timeout=seconds + 60)) / 1000
 
 
-# What, with offloads or not, and how
+# Each entry names a workload, says whether offloads are on for it, and gives the function that measures it.
 WORK: list[tuple[Work, bool, Measure]] = [
     *(
         (Work(f"TCP {way}, offloads {word}", "Gbit/s", _RIVALS), word == "on", partial(_tcp, flags))
@@ -68,7 +68,7 @@ WORK: list[tuple[Work, bool, Measure]] = [
 
 
 def measure(lab: Lab, run: Run) -> None:
-    """A machine's speed drifts. With a copy of the network for each, rivals take their turns back to back."""
+    """Gives each contestant its own network, so that they can be measured back to back: a machine's speed drifts."""
     with ExitStack() as labs:
         copies = [lab, *(labs.enter_context(Lab()) for _ in range(len(CONTESTANTS) - 1))]
         ready = {name: _prepare(copy, name, run) for name, copy in zip(CONTESTANTS, copies, strict=True)}

@@ -1,4 +1,4 @@
-"""Demonstrations. Each builds a network, tells what happens in it, and raises a ClatError if that is wrong."""
+"""The demonstrations. Each builds a network, prints what happens in it, and raises a ClatError if a check fails."""
 
 from collections.abc import Callable
 

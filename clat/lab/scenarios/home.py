@@ -1,4 +1,4 @@
-"""The home gateway."""
+"""The scenarios with a home gateway."""
 
 from socket import IPPROTO_TCP
 

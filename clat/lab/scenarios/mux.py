@@ -1,4 +1,4 @@
-"""One IPv6 management host, and two customers with the same IPv4 addresses."""
+"""The scenario in which one IPv6 management host reaches two customers with the same IPv4 addresses."""
 
 from ipaddress import IPv6Address
 
@@ -27,7 +27,7 @@ def add_manager(lab: Lab) -> Host:
 
 
 def add_customer(manager: Host, cnid: int, start: str, datapath: str = "auto") -> Host:
-    """`start` is the first 80 bits of every multiplexed address."""
+    """Adds a customer behind its own GW66 and GW64. `start` is the first 80 bits of every multiplexed address."""
     lab, inner = manager.lab, f"{start}:ffff:0:0/96"
     gw66, gw64, customer = (lab.add_host(f"{name}{cnid}") for name in ("gw66_", "gw64_", "customer"))
     lab.connect(manager, customer.name, gw66, "inside")

@@ -1,4 +1,4 @@
-"""The data centre."""
+"""The scenarios in the data centre."""
 
 import os
 import signal
@@ -14,10 +14,10 @@ from clat.lab.datacentre import (
     POOL,
     PREFIX,
     DataCentre,
-    announcing,
+    gateway_bird_config,
     mapping,
+    router_bird_config,
     siit,
-    spreading,
     start_bird,
 )
 from clat.lab.network import Lab, require, wait_for
@@ -69,11 +69,11 @@ def ecmp(lab: Lab) -> None:
     centre.add_server(1)
     router, agents = centre.router, []
     for family in "ipv4", "ipv6":
-        router.sysctl(f"{family}/fib_multipath_hash_policy", 1)  # by ports too
+        router.sysctl(f"{family}/fib_multipath_hash_policy", 1)  # The hash covers the ports too.
     for number in 1, 2:
         agents.append(LabAgent(gateway := centre.add_gateway(number), config=BORDER + WEB))
-        start_bird(gateway, announcing(number))
-    start_bird(router, spreading(1, 2))
+        start_bird(gateway, gateway_bird_config(number))
+    start_bird(router, router_bird_config(1, 2))
 
     def await_paths(count: int) -> None:
         def listed() -> list[str]:

@@ -1,4 +1,4 @@
-"""YADA and YATT."""
+"""The scenarios for YADA and YATT."""
 
 from ipaddress import IPv4Address, IPv4Network
 from socket import IPPROTO_IPIP, IPPROTO_TCP
@@ -29,7 +29,7 @@ def _both_headers(packet: bytes) -> str:
 
 
 def _browse(realm: Realm) -> str:
-    """Whom the server took the client for."""
+    """Fetches a page by name, and returns the client address that the server saw."""
     step(
         f"An unmodified program on {realm.host.name} fetches http://www.example/",
         page := browse(realm.host, "www.example"),

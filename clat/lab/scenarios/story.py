@@ -1,4 +1,4 @@
-"""How a scenario talks."""
+"""Prints the steps of a scenario and checks their results."""
 
 import time
 
@@ -24,7 +24,7 @@ def works(host: Host, target: str, what: str) -> None:
 
 
 def fetched(host: Host, target: str) -> str:
-    """Whom the server took the client for."""
+    """Fetches a page, and returns the client address that the server saw."""
     wait_for(lambda: ping(host, target, timeout=0.3), f"an answer from {target}")
     step(f"{host.name} fetches a page from {target}", page := fetch(host, target))
     return page.removeprefix("Hello, ")

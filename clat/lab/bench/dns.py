@@ -1,4 +1,4 @@
-"""The agent's DNS proxy beside dnsmasq, both on the gateway, both in front of Unbound."""
+"""Compares the agent's DNS proxy with dnsmasq. Both run on the gateway and forward to Unbound."""
 
 import re
 from functools import partial
@@ -12,7 +12,7 @@ from clat.lab.provider import RESOLVER, start_unbound
 
 HITS, MISSES = (Work(f"DNS, {kind}", "thousand answers/s", ("dnsmasq",)) for kind in ("cache hits", "cache misses"))
 _PORTS = {"dnsmasq": 5353, "clat": 53}
-_ENTRIES, _POPULAR = 5000, 1000  # the first is what our default cache holds of such answers
+_ENTRIES, _POPULAR = 5000, 1000  # Our default cache holds _ENTRIES answers of this size.
 _ANY_NAME = 'module-config: "iterator"\nlocal-zone: bench. redirect\nlocal-data: "bench. 3600 A 192.0.2.1"'
 
 
