@@ -1,4 +1,4 @@
-"""Answers, bounded in bytes. The one that was used longest ago gives way. Time is in whole seconds."""
+"""Caches answers up to a size in bytes, and evicts the least recently used one. Time is in whole seconds."""
 
 from collections import OrderedDict
 from dataclasses import dataclass
@@ -8,17 +8,17 @@ from dnsproxy.wire import NOERROR, NXDOMAIN, OPT, SOA, TRUNCATED, Query
 
 LONGEST_TTL = 7 * 86400
 STALE_TTL, STALE_FOR, RECHECK_AFTER = 30, 86400, 30  # RFC 8767 §4, §5
-_ENTRY_COST, _TTL_COST, _READY_COST = 400, 130, 170  # what Python adds to the bytes themselves
-_READY_SHARE = 4
+_ENTRY_COST, _TTL_COST, _READY_COST = 400, 130, 170  # Python needs this many bytes besides the data.
+_READY_SHARE = 4  # A quarter of the cache's size is set aside for `Cache.ready`.
 
 
 @dataclass(slots=True)
 class Entry:
     answer: bytes
-    ttls: list[tuple[int, int]]  # where each stands, and when it runs out
+    ttls: list[tuple[int, int]]  # For each TTL field, this holds its offset and the second when it runs out.
     expires: int
     cost: int
-    stale_until: int = 0  # a refresh has failed, so until then nobody waits for another
+    stale_until: int = 0  # After a refresh has failed, the stale answer is served at once until this second.
 
     def at(self, second: int) -> bytes:
         answer, is_stale = bytearray(self.answer), second >= self.expires
@@ -31,7 +31,7 @@ class Cache:
     def __init__(self) -> None:
         self._entries: OrderedDict[bytes, Entry] = OrderedDict()
         self.size = self._limit = 0
-        # This second's finished UDP answers, by the query without its ID. It makes a repeat cost one look-up.
+        # These are this second's UDP answers, keyed by the query without its ID. A repeat then needs no parsing.
         self.ready: dict[bytes, bytes] = {}
         self._ready_room = self._second = 0
 
@@ -59,7 +59,7 @@ class Cache:
             self.ready[query.data[2:]] = reply[2:]
 
     def find(self, key: bytes, second: int) -> Entry | None:
-        """It may be stale."""
+        """The entry that is returned may be stale."""
         entry = self._entries.get(key)
         if not entry or second >= entry.expires + STALE_FOR:
             return None
@@ -82,8 +82,9 @@ class Cache:
 
 
 def _entry(query: Query, answer: bytes, second: int) -> Entry | None:
+    """Returns None for an answer that must not be cached, such as a negative one without an SOA record."""
     found, answer_count = wire.records(answer, query.end), int.from_bytes(answer[6:8])
-    if found and found[-1].type == OPT:  # options belong to one exchange (RFC 6891 §6.2.1), so none is kept
+    if found and found[-1].type == OPT:  # Options belong to one exchange (RFC 6891 §6.2.1), so none is kept.
         opt = found.pop()
         has_options = opt.end > opt.at + 10
         if not query.opt_at or opt.ttl >> 24 or (has_options and query.has_cookie):

@@ -1,4 +1,4 @@
-"""The proxy alone."""
+"""Runs the proxy as a program of its own."""
 
 import argparse
 import asyncio
@@ -15,7 +15,7 @@ from typing import Any, NoReturn
 from dnsproxy.proxy import Proxy
 from dnsproxy.settings import Endpoint, Network, Settings, read_endpoint, read_zone, split_port
 
-FOLLOW_EVERY = 1
+POLL_EVERY = 1
 _PRIVATE = tuple(map(ip_network, ("10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "fc00::/7")))
 log = logging.getLogger(__name__)
 
@@ -62,7 +62,7 @@ def _nat64_prefix(text: str) -> IPv6Network:
 
 
 def _over_ipv6(server: Endpoint, pref64: IPv6Network | None) -> Endpoint:
-    """RFC 6052 §2.2"""
+    """Embeds the address of an IPv4 server in the NAT64 prefix (RFC 6052 §2.2)."""
     if server.address.version == 6 or server.address.is_loopback:
         return server
     if not pref64:
@@ -77,8 +77,8 @@ def _forwarding(text: str) -> tuple[str, Endpoint]:
     return read_zone(zone), read_endpoint(server)
 
 
-def _places(text: str) -> Iterator[tuple[Endpoint, Network]]:
-    """Each address that `text` stands for now, and its neighbours."""
+def _listen_addresses(text: str) -> Iterator[tuple[Endpoint, Network]]:
+    """Yields each address that `text` stands for now, with the network of its neighbours."""
     name, port = split_port(text)
     if ":" in name or name.replace(".", "").isdigit():
         endpoint = read_endpoint(text)
@@ -90,9 +90,11 @@ def _places(text: str) -> Iterator[tuple[Endpoint, Network]]:
         raise ValueError(
             "is an interface name, which needs the netifaces library; install it, or give addresses"
         ) from None
-    with suppress(ValueError):  # the interface is gone for now
+    with suppress(ValueError):  # The interface may be gone for now.
         for family, entries in netifaces.ifaddresses(name).items():
-            for entry in entries if family in (socket.AF_INET, socket.AF_INET6) else ():
+            if family not in (socket.AF_INET, socket.AF_INET6):
+                continue
+            for entry in entries:
                 mask = int(ip_interface(entry["netmask"].partition("/")[0]).ip).bit_count()
                 own = ip_interface((entry["addr"].partition("%")[0], mask))
                 yield Endpoint(own.ip, port, name), own.network
@@ -100,13 +102,15 @@ def _places(text: str) -> Iterator[tuple[Endpoint, Network]]:
 
 def _settings(arguments: argparse.Namespace) -> Settings:
     pref64 = arguments.pref64 and _read("--pref64", arguments.pref64, _nat64_prefix)
-    places = [place for text in arguments.listen for place in _read("--listen", text, lambda each: list(_places(each)))]
+    listening: list[tuple[Endpoint, Network]] = []
+    for text in arguments.listen:
+        listening += _read("--listen", text, lambda each: list(_listen_addresses(each)))
     forwards = [_read("--forward", text, _forwarding) for text in arguments.forward]
     return Settings(
-        listen=tuple(dict.fromkeys(endpoint for endpoint, _ in places)),
+        listen=tuple(dict.fromkeys(endpoint for endpoint, _ in listening)),
         clients=(
             *_PRIVATE,
-            *(near for _, near in places),
+            *(near for _, near in listening),
             *(_read("--allow", text, _prefix) for text in arguments.allow),
         ),
         upstreams=tuple(
@@ -124,13 +128,12 @@ def _interfaces(arguments: argparse.Namespace) -> set[str]:
 
 
 async def serve(arguments: argparse.Namespace) -> None:
-    """Until SIGTERM or SIGINT. Raises Refusal."""
+    """Serves until SIGTERM or SIGINT. It raises Refusal if it cannot start."""
     settings, names, indexes = _settings(arguments), _interfaces(arguments), socket.if_nameindex()
     if missing := names - {name for _, name in indexes}:
         raise Refusal(f"there is no interface {min(missing)!r}; choose from {', '.join(name for _, name in indexes)}")
-    if {(each.address, each.port) for each in settings.upstreams} <= {
-        (each.address, each.port) for each in settings.listen
-    }:
+    ours = {(each.address, each.port) for each in settings.listen}
+    if all((each.address, each.port) in ours for each in settings.upstreams):
         raise Refusal("the upstream is this proxy itself, which would be a loop; name another")
     proxy, stopped = Proxy(), asyncio.Event()
     for number in signal.SIGTERM, signal.SIGINT:
@@ -142,7 +145,7 @@ async def serve(arguments: argparse.Namespace) -> None:
         log.info("answering on %s", ", ".join(map(str, settings.listen)) or "no address yet")
         while not stopped.is_set():
             with suppress(TimeoutError):
-                await asyncio.wait_for(stopped.wait(), FOLLOW_EVERY if names else None)
+                await asyncio.wait_for(stopped.wait(), POLL_EVERY if names else None)
             proxy.configure(_settings(arguments))
             earlier, indexes = indexes, socket.if_nameindex()
             for _, name in set(indexes) - set(earlier):

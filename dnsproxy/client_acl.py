@@ -1,4 +1,4 @@
-"""Who may ask."""
+"""Decides which clients may send queries, so that the proxy is no open resolver."""
 
 from ipaddress import ip_address
 

@@ -1,4 +1,4 @@
-"""TCP clients."""
+"""Serves clients over TCP."""
 
 import asyncio
 import socket
@@ -8,12 +8,15 @@ from contextlib import suppress
 from dnsproxy.resolver import Resolver
 from dnsproxy.wire import MAX_QUERY
 
-MAX_CONNECTIONS, MAX_PIPELINED, MAX_UNSENT, IDLE_LIMIT = 128, 16, 1 << 17, 10
-Connections = dict["Connection", None]  # the one that has been idle longest first
+MAX_CONNECTIONS = 128
+MAX_PIPELINED = 16
+MAX_UNSENT = 1 << 17
+IDLE_LIMIT = 10
+Connections = dict["Connection", None]  # This is an ordered set, which starts with the longest idle connection.
 
 
 class Connection:
-    """One TCP client. Queries may be pipelined, and are answered in any order (RFC 7766 §6.2.1.1)."""
+    """A client may pipeline its queries, and they are answered in any order (RFC 7766 §6.2.1.1)."""
 
     def __init__(self, peer: socket.socket, resolver: Resolver, connections: Connections) -> None:
         self._peer, self._resolver, self._connections = peer, resolver, connections
@@ -23,6 +26,7 @@ class Connection:
         self._timer = self._loop.call_later(IDLE_LIMIT, self.close)
         if len(connections) >= MAX_CONNECTIONS:
             resolver.counters.overloaded += 1
+            # The longest idle connection is closed, and preferably one that awaits no answer.
             min(connections, key=lambda each: each._pending > 0).close()
         connections[self] = None
         peer.setblocking(False)
@@ -68,7 +72,8 @@ class Connection:
         return self in self._connections and self._pending < MAX_PIPELINED and not self._unsent
 
     def _advance(self) -> None:
-        if self._is_advancing:
+        """Takes the queries that have arrived whole, and then decides what to wait for."""
+        if self._is_advancing:  # An answer from the cache leads back here from within the loop below.
             return
         self._is_advancing = True
         while self._has_room and len(self._received) >= (end := 2 + int.from_bytes(self._received[:2])):
@@ -79,12 +84,17 @@ class Connection:
         if is_finished or int.from_bytes(self._received[:2]) > MAX_QUERY or len(self._unsent) > MAX_UNSENT:
             self.close()
         if self in self._connections:
-            is_listening = self._has_room and not self._has_ended
-            self._loop.add_reader(self._peer, self._read) if is_listening else self._loop.remove_reader(self._peer)
-            self._loop.add_writer(self._peer, self._write) if self._unsent else self._loop.remove_writer(self._peer)
+            if self._has_room and not self._has_ended:
+                self._loop.add_reader(self._peer, self._read)
+            else:
+                self._loop.remove_reader(self._peer)
+            if self._unsent:
+                self._loop.add_writer(self._peer, self._write)
+            else:
+                self._loop.remove_writer(self._peer)
 
     def _take(self, query: bytes) -> None:
-        """Only a whole query counts as activity, so that dribbling bytes holds no connection."""
+        """Only a whole query counts as activity, so that a client cannot hold a connection with single bytes."""
         self._timer.cancel()
         self._timer = self._loop.call_later(IDLE_LIMIT, self.close)
         self._connections[self] = self._connections.pop(self)

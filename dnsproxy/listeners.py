@@ -1,4 +1,4 @@
-"""The sockets that clients talk to."""
+"""Opens and reads the sockets that clients talk to."""
 
 import asyncio
 import socket
@@ -21,7 +21,8 @@ def bound_socket(endpoint: Endpoint, kind: int) -> socket.socket:
     try:
         if endpoint.address.version == 6:
             opened.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
-        opened.setsockopt(socket.IPPROTO_IP, _IP_FREEBIND, bool(endpoint.interface))  # it may still be tentative
+        # An interface's address may still be tentative, and only IP_FREEBIND allows binding to it then.
+        opened.setsockopt(socket.IPPROTO_IP, _IP_FREEBIND, bool(endpoint.interface))
         opened.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, kind == socket.SOCK_STREAM)
         opened.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, MAX_QUERY if kind == socket.SOCK_STREAM else 1 << 20)
         opened.bind(endpoint.place)
@@ -34,10 +35,10 @@ def bound_socket(endpoint: Endpoint, kind: int) -> socket.socket:
 
 
 class Listener:
-    """UDP and TCP on one address. Raises OSError if either cannot be had."""
+    """Listens for UDP and TCP on one address. It raises OSError if either socket cannot be bound."""
 
-    def __init__(self, endpoint: Endpoint, door: ClientAcl, connections: Connections) -> None:
-        self._door, self._connections, self._loop = door, connections, asyncio.get_running_loop()
+    def __init__(self, endpoint: Endpoint, acl: ClientAcl, connections: Connections) -> None:
+        self._acl, self._connections, self._loop = acl, connections, asyncio.get_running_loop()
         self._outbox = Outbox(self._send)
         self._udp = bound_socket(endpoint, socket.SOCK_DGRAM)
         try:
@@ -46,12 +47,10 @@ class Listener:
             self._udp.close()
             raise
         if endpoint.address.is_unspecified:
-            option = (
-                (socket.IPPROTO_IP, _IP_PKTINFO)
-                if endpoint.address.version == 4
-                else (socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO)
-            )
-            self._udp.setsockopt(*option, 1)
+            if endpoint.address.version == 4:
+                self._udp.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
+            else:
+                self._udp.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
         self._loop.add_reader(self._udp, self._read_wildcard if endpoint.address.is_unspecified else self._read)
         self._loop.add_reader(self._tcp, self._accept)
 
@@ -61,14 +60,14 @@ class Listener:
             each.close()
 
     def _read(self) -> None:
-        """The hot loop: everything that it needs is a local."""
-        door, resolver, receive = self._door, self._door.resolver, self._udp.recvfrom
+        """This is the hot loop, so it keeps all that it needs in local variables."""
+        acl, resolver, receive = self._acl, self._acl.resolver, self._udp.recvfrom
         resolver.cache.tick(int(self._loop.time()))
-        known, ready, hits, others = door.known, resolver.cache.ready.get, [], []
+        known, ready, hits, others = acl.known, resolver.cache.ready.get, [], []
         with suppress(OSError):
             for _ in range(BATCH):
                 data, client = datagram = receive(MAX_QUERY)
-                if client[0] not in known and not door.admits(client[0]):
+                if client[0] not in known and not acl.admits(client[0]):
                     continue
                 if answer := ready(data[2:]):
                     hits.append((data[:2] + answer, client))
@@ -92,24 +91,24 @@ class Listener:
                 continue
 
     def _read_wildcard(self) -> None:
-        """The answer must come from the address that was asked."""
+        """On a wildcard address, each answer must name the query's destination as its source."""
 
-        def reply(asked: list[tuple[int, int, bytes]], client: Any, answer: bytes) -> None:
+        def reply(packet_info: list[tuple[int, int, bytes]], client: Any, answer: bytes) -> None:
             with suppress(OSError):
-                self._udp.sendmsg([answer], asked, 0, client)
+                self._udp.sendmsg([answer], packet_info, 0, client)
 
         with suppress(OSError):
             for _ in range(BATCH):
-                data, asked, _, client = self._udp.recvmsg(MAX_QUERY, 64)
-                if self._door.admits(client[0]):
-                    self._door.resolver.counters.queries += 1
-                    self._door.resolver.resolve(data, False, partial(reply, asked, client))
+                data, packet_info, _, client = self._udp.recvmsg(MAX_QUERY, 64)
+                if self._acl.admits(client[0]):
+                    self._acl.resolver.counters.queries += 1
+                    self._acl.resolver.resolve(data, False, partial(reply, packet_info, client))
 
     def _accept(self) -> None:
         with suppress(OSError):
             for _ in range(ACCEPT_BATCH):
                 connection, client = self._tcp.accept()
-                if self._door.admits(client[0]):
-                    Connection(connection, self._door.resolver, self._connections)
+                if self._acl.admits(client[0]):
+                    Connection(connection, self._acl.resolver, self._connections)
                 else:
                     connection.close()

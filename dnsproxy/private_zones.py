@@ -1,4 +1,4 @@
-"""Zones that mean nothing outside the home, and are answered here (RFC 6303, RFC 8375, RFC 9462 §6.4)."""
+"""Answers for the zones that mean nothing outside the home (RFC 6303, RFC 8375, RFC 9462 §6.4)."""
 
 from dnslib import NS, QTYPE, RR, SOA, DNSHeader, DNSQuestion, DNSRecord
 
@@ -21,7 +21,7 @@ _TTL, _TIMES = 10800, (1, 3600, 1200, 604800, 10800)
 
 
 def answer_locally(query: Query, zone: bytes) -> bytes | None:
-    """None for the one question that must go upstream: a validator needs the proof that home.arpa is unsigned."""
+    """Returns None for a DS query for home.arpa, because a validator needs the proof that the zone is unsigned."""
     name, is_apex, data = ZONES[zone], query.name == zone, query.data
     if name == "home.arpa" and is_apex and query.type == QTYPE.DS and query.wants_dnssec:
         return None

@@ -1,4 +1,4 @@
-"""The proxy as a whole."""
+"""Joins the listeners to the resolver, and applies settings to both."""
 
 import asyncio
 import errno
@@ -12,31 +12,32 @@ from dnsproxy.port_owner import port_owner
 from dnsproxy.resolver import Resolver
 from dnsproxy.settings import Endpoint, Settings
 from dnsproxy.tuning import process_tuning
+from dnsproxy.upstreams import Upstream
 
 RETRY_AFTER = 5
 
 
 class Proxy:
-    """Needs a running event loop."""
+    """A proxy needs a running event loop. It is off until it is configured with an address to listen on."""
 
     def __init__(self) -> None:
         self.resolver = Resolver()
         self.problems: dict[Endpoint, str] = {}
-        self._door, self._settings = ClientAcl(self.resolver), Settings()
+        self._acl, self._settings = ClientAcl(self.resolver), Settings()
         self._listeners: dict[Endpoint, Listener] = {}
         self._connections: Connections = {}
         self._retry: asyncio.TimerHandle | None = None
 
     def configure(self, settings: Settings) -> None:
-        """An address that cannot be had goes into `problems`, and is tried again."""
+        """An address that cannot be bound goes into `problems`, and is tried again."""
         if settings != self._settings:
             self._settings = settings
             self.resolver.configure(settings)
-            self._door.admit_only(settings.clients)
+            self._acl.admit_only(settings.clients)
             self._listen()
 
     def reopen(self, interface: str) -> None:
-        """For an interface that has been recreated: a socket stays tied to the old one."""
+        """Binds again after an interface has been recreated, because a socket stays bound to the old one."""
         for endpoint in [each for each in self._listeners if each.interface == interface]:
             self._listeners.pop(endpoint).close()
         self._listen()
@@ -53,7 +54,7 @@ class Proxy:
         self.problems = {each: text for each, text in self.problems.items() if each in self._settings.listen}
         for endpoint in [each for each in self._settings.listen if each not in self._listeners]:
             try:
-                self._listeners[endpoint] = Listener(endpoint, self._door, self._connections)
+                self._listeners[endpoint] = Listener(endpoint, self._acl, self._connections)
                 self.problems.pop(endpoint, None)
             except OSError as error:
                 if endpoint not in self.problems:
@@ -74,8 +75,8 @@ class Proxy:
             "upstreams": [
                 {
                     "address": str(endpoint),
-                    "is_default": endpoint in self._settings.upstreams,  # rather than for one zone
-                    "state": "loop" if server.loops_until > now else "failing" if server.is_failing else "ok",
+                    "is_default": endpoint in self._settings.upstreams,  # Other servers serve single zones.
+                    "state": _state_of(server, now),
                     "round_trip_ms": round(server.round_trip * 1000, 1) if server.round_trip else None,
                 }
                 for endpoint, server in resolver.servers.items()
@@ -83,6 +84,12 @@ class Proxy:
             "cache": {"entries": len(resolver.cache), "bytes": resolver.cache.size},
             "counters": asdict(resolver.counters) | {"mismatched": resolver.poller.mismatches},
         }
+
+
+def _state_of(server: Upstream, now: float) -> str:
+    if server.loops_until > now:
+        return "loop"
+    return "failing" if server.is_failing else "ok"
 
 
 def _explained(endpoint: Endpoint, error: OSError) -> str:

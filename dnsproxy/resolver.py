@@ -1,4 +1,4 @@
-"""What becomes of a query: a local answer, a cached one, or a look-up."""
+"""Decides whether a query is answered locally, from the cache, or by a look-up upstream."""
 
 import asyncio
 import logging
@@ -19,8 +19,8 @@ from dnsproxy.upstreams import Upstream
 from dnsproxy.wire import FORMERR, HEADER_SIZE, NOTIMP, REFUSED, RESPONSE, SERVFAIL, Query
 
 MAX_LOOKUPS, MAX_WAITERS, SWEEP_EVERY = 512, 128, 0.04
-LOOP_CHECK_EVERY, LOOP_BAN = 60, 300
-_TRANSFERS = b"\0\xfb", b"\0\xfc"  # their answers span several messages
+LOOP_CHECK_EVERY, LOOP_SUSPENSION = 60, 300
+_TRANSFERS = b"\0\xfb", b"\0\xfc"  # IXFR and AXFR are not relayed, as their answers span several messages.
 log = logging.getLogger(__name__)
 
 
@@ -46,17 +46,15 @@ class Resolver:
         self.servers: dict[Endpoint, Upstream] = {}
         self._settings, self._loop = Settings(), asyncio.get_running_loop()
         self._upstreams: list[Upstream] = []
-        self._zones: dict[bytes, list[Upstream] | None] = {}  # None: answered here
-        self._endings: tuple[bytes, ...] = ()
+        self._zones: dict[bytes, list[Upstream] | None] = {}  # None means that the zone is answered locally.
+        self._top_level_domains: tuple[bytes, ...] = ()
         self._lookups: dict[tuple[bytes, bool], Lookup] = {}
         self._loop_probes: dict[bytes, Upstream] = {}
         self._sweep: asyncio.TimerHandle | None = None
 
     def configure(self, settings: Settings) -> None:
-        if (settings.zones, settings.answers_private_zones) != (
-            self._settings.zones,
-            self._settings.answers_private_zones,
-        ):
+        earlier = self._settings
+        if settings.zones != earlier.zones or settings.answers_private_zones != earlier.answers_private_zones:
             self.cache.clear()
         self._settings = settings
         self.cache.resize(settings.cache_bytes)
@@ -65,13 +63,13 @@ class Resolver:
         ours = {(each.address, each.port) for each in settings.listen}
         for server in self.servers.values():
             if (server.endpoint.address, server.endpoint.port) in ours:
-                self._ban(server, float("inf"))
+                self._suspend(server, float("inf"))
         self._upstreams = [self.servers[each] for each in settings.upstreams]
         self._zones = dict.fromkeys(ZONES if settings.answers_private_zones else ())
         self._zones |= {
             wire.encoded(zone): [self.servers[each] for each in servers] for zone, servers in settings.zones
         }
-        self._endings = tuple({wire.suffixes(zone)[-1] for zone in self._zones})
+        self._top_level_domains = tuple({wire.suffixes(zone)[-1] for zone in self._zones})
 
     def close(self) -> None:
         for lookup in list(self._lookups.values()):
@@ -79,7 +77,7 @@ class Resolver:
         self.poller.close()
 
     def resolve(self, data: bytes, by_tcp: bool, reply: Callable[[bytes], None]) -> bool:
-        """Calls `reply` once, now or later; or returns False, for what deserves no answer."""
+        """Calls `reply` once, now or later. For a message that gets no answer, it returns False instead."""
         try:
             if len(data) < HEADER_SIZE or data[2] & RESPONSE:
                 self.counters.malformed += 1
@@ -110,11 +108,12 @@ class Resolver:
     def _route(self, waiter: Waiter, by_tcp: bool) -> None:
         query, servers = waiter.query, self._upstreams
         if query.name in self._loop_probes:
-            self._ban(self._loop_probes[query.name], self._loop.time() + LOOP_BAN)
+            self._suspend(self._loop_probes[query.name], self._loop.time() + LOOP_SUSPENSION)
             return waiter.reply(wire.failure(query, REFUSED))
         if query.data[query.end - 4 : query.end - 2] in _TRANSFERS:
             return waiter.reply(wire.failure(query, NOTIMP))
-        if query.name.endswith(self._endings) and (zones := [z for z in wire.suffixes(query.name) if z in self._zones]):
+        # The first test is cheap, and spares most queries the search through their suffixes.
+        if query.name.endswith(self._top_level_domains) and (zones := self._zones_of(query.name)):
             own_servers = next((found for zone in zones if (found := self._zones[zone]) is not None), None)
             if own_servers is not None:
                 servers = own_servers
@@ -122,6 +121,10 @@ class Resolver:
                 self.counters.local += 1
                 return waiter.reply(wire.for_client(answer, query, waiter.limit))
         return self._look_up(waiter, by_tcp, servers)
+
+    def _zones_of(self, name: bytes) -> list[bytes]:
+        """Returns the local and forwarded zones that hold `name`, the most specific one first."""
+        return [suffix for suffix in wire.suffixes(name) if suffix in self._zones]
 
     def _look_up(self, waiter: Waiter, by_tcp: bool, servers: list[Upstream]) -> None:
         key = waiter.query.key, by_tcp
@@ -133,7 +136,7 @@ class Resolver:
                 self.counters.overloaded += 1
                 self._fail(waiter, None)
             return
-        if len(self._lookups) >= MAX_LOOKUPS:  # the oldest goes, so that slow names cannot lock quick ones out
+        if len(self._lookups) >= MAX_LOOKUPS:  # The oldest one fails, so that slow names cannot lock quick ones out.
             self.counters.overloaded += 1
             next(iter(self._lookups.values())).finish(None)
         self.counters.forwarded += 1
@@ -144,16 +147,17 @@ class Resolver:
         self._sweep = self._sweep or self._loop.call_later(SWEEP_EVERY, self._check_lookups)
 
     def _check_lookups(self) -> None:
-        """One timer for all, since most look-ups end before theirs would matter."""
+        """All look-ups share one timer, because most of them end before a timer of their own would fire."""
         self._sweep = self._loop.call_later(SWEEP_EVERY, self._check_lookups) if self._lookups else None
         for lookup in list(self._lookups.values()):
             lookup.check_time(self._loop.time())
 
     def _on_late(self, lookup: Lookup) -> None:
-        suspects = list(lookup.asked) if len(lookup.waiters) > 1 else []  # a query that comes back joins itself
+        # A query that loops back to us joins its own look-up, so a second waiter may be a sign of a loop.
+        suspects = list(lookup.asked) if len(lookup.waiters) > 1 else []
         waiters, lookup.waiters = lookup.waiters, []
         for waiter in waiters:
-            if lookup.is_hopeless:
+            if lookup.all_servers_down:
                 self._fail(waiter, None)
             elif not self._serve_stale(waiter):
                 lookup.waiters.append(waiter)
@@ -171,12 +175,10 @@ class Resolver:
             self.cache.store(query, answer, int(self._loop.time()))
         cookie = query.data[-8:] if query.has_cookie else None
         for waiter in lookup.waiters:
-            if cookie and waiter.query is not query and cookie in answer:  # it needs an answer with its own cookie
-                waiter.query.key, waiter.query.is_cacheable, waiter.query.has_cookie = (
-                    waiter.query.data[2:],
-                    False,
-                    False,
-                )
+            if cookie and waiter.query is not query and cookie in answer:
+                # The answer holds another client's cookie, so this query goes upstream again on its own.
+                waiter.query.key = waiter.query.data[2:]
+                waiter.query.is_cacheable = waiter.query.has_cookie = False
                 self._route(waiter, lookup.by_tcp)
             else:
                 waiter.reply(wire.for_client(answer, waiter.query, waiter.limit))
@@ -203,19 +205,18 @@ class Resolver:
         if self._loop.time() < server.loop_checked_at + LOOP_CHECK_EVERY:
             return
         server.loop_checked_at = self._loop.time()
-        zone = next(
-            (wire.readable(name) for name, servers in self._zones.items() if servers and server in servers), "example"
-        )
-        query: Query = wire.parse_query(
-            bytes(DNSRecord.question(f"{os.urandom(8).hex()}.{zone[-200:].lstrip('.')}", "TXT").pack())
-        )
+        # A server for one zone may send only that zone's names back to us, so the name is taken from there.
+        own_zones = [zone for zone, servers in self._zones.items() if servers and server in servers]
+        zone = wire.readable(own_zones[0]) if own_zones else "example"
+        name = f"{os.urandom(8).hex()}.{zone[-200:].lstrip('.')}"
+        query = wire.parse_query(bytes(DNSRecord.question(name, "TXT").pack()))
         self._loop_probes[query.name] = server
         self._look_up(Waiter(query, query.limit, lambda _: self._forget_probe(query.name)), False, [server])
 
     def _forget_probe(self, name: bytes) -> None:
         del self._loop_probes[name]
 
-    def _ban(self, server: Upstream, until: float) -> None:
+    def _suspend(self, server: Upstream, until: float) -> None:
         if server.loops_until <= self._loop.time():
             self.counters.loops += 1
             log.warning("DNS loop: %s leads back to this proxy, and is not used; name another server", server.endpoint)

@@ -1,4 +1,4 @@
-"""What the proxy is to do. It can be given new settings while it runs."""
+"""Settings say what the proxy is to do. It can be given new ones while it runs."""
 
 import re
 from dataclasses import dataclass
@@ -14,12 +14,12 @@ Network = IPv4Network | IPv6Network
 class Endpoint:
     address: Address
     port: int = DNS_PORT
-    interface: str | None = None  # to be tied to
-    source: Address | None = None  # to ask from
+    interface: str | None = None  # The socket is bound to this device.
+    source: Address | None = None  # Queries are sent from this address.
 
     @cached_property
     def place(self) -> tuple[str, int]:
-        """As sockets want it."""
+        """This is the address and port in the form that sockets take."""
         return str(self.address), self.port
 
     @cached_property
@@ -38,9 +38,9 @@ class Endpoint:
 @dataclass(frozen=True)
 class Settings:
     listen: tuple[Endpoint, ...] = ()
-    clients: tuple[Network, ...] = ()  # besides loopback and link-local ones
+    clients: tuple[Network, ...] = ()  # Loopback and link-local clients are always allowed as well.
     upstreams: tuple[Endpoint, ...] = ()
-    zones: tuple[tuple[str, tuple[Endpoint, ...]], ...] = ()  # that have servers of their own
+    zones: tuple[tuple[str, tuple[Endpoint, ...]], ...] = ()  # Each of these zones has servers of its own.
     answers_private_zones: bool = True
     cache_bytes: int = 4_000_000
     logs_queries: bool = False

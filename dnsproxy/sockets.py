@@ -1,4 +1,4 @@
-"""What both sides need of sockets."""
+"""These socket helpers serve both the listeners and the queries to upstream servers."""
 
 import asyncio
 import socket

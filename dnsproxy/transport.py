@@ -1,4 +1,4 @@
-"""One question to one server, with a random ID and from a fresh port that nobody can guess (RFC 5452 §9.2)."""
+"""Sends one query to one server, with a random ID and from a fresh port that nobody can guess (RFC 5452 §9.2)."""
 
 import asyncio
 import os
@@ -13,21 +13,22 @@ from dnsproxy.sockets import Outbox, open_socket
 from dnsproxy.wire import Query
 
 BATCH = 128
-# A port costs more than the rest of a look-up. Above this many questions a second, a few that leave together share one.
+# Opening a socket costs more than the rest of a look-up. So above BUSY_RATE queries a second, up to MAX_SHARING
+# queries that leave together share one.
 BUSY_RATE, MAX_SHARING = 2000, 8
-Outcome = Callable[[bytes | None], None]  # None: the server cannot be reached
+Outcome = Callable[[bytes | None], None]  # It is called with None if the server cannot be reached.
 
 
-class UdpQuestion:
+class UdpQuery:
     __slots__ = ("channel", "identifier", "outcome", "query", "server")
 
     def __init__(self, poller: "Poller", server: Endpoint, query: Query, outcome: Outcome) -> None:
         self.server, self.query, self.identifier = server, query, os.urandom(2)
-        self.outcome: Outcome | None = outcome  # None once closed
+        self.outcome: Outcome | None = outcome  # This becomes None when the query is closed.
         self.channel: Channel | None = None
         poller.outbox.add(self)
 
-    def repeat(self) -> None:
+    def transmit(self) -> None:
         if self.channel:
             self.channel.send(self)
 
@@ -42,12 +43,13 @@ class UdpQuestion:
 
 
 class Channel:
-    """A connected socket, which lasts as long as its questions."""
+    """A channel is a connected UDP socket, which is closed with the last of its queries."""
 
     def __init__(self, poller: "Poller", server: Endpoint) -> None:
         self._poller, self.server = poller, server
-        self.questions: dict[bytes, UdpQuestion] = {}
-        self._socket = opened = open_socket(server, socket.SOCK_DGRAM, socket.SocketType)  # without its costly wrapper
+        self.queries: dict[bytes, UdpQuery] = {}
+        # SocketType is the C type, which is much cheaper to create than its wrapper socket.socket.
+        self._socket = opened = open_socket(server, socket.SOCK_DGRAM, socket.SocketType)
         try:
             opened.connect(server.place)
             poller.epoll.register(opened, select.EPOLLIN)
@@ -56,19 +58,19 @@ class Channel:
             raise
         poller.channels[opened.fileno()] = self
 
-    def send(self, question: UdpQuestion) -> None:
+    def send(self, pending: UdpQuery) -> None:
         try:
-            self._socket.send(wire.for_upstream(question.query, question.identifier))
+            self._socket.send(wire.for_upstream(pending.query, pending.identifier))
         except OSError:
             self._poller.failed.add(self)
 
-    def read(self, arrived: list[tuple[UdpQuestion, bytes]]) -> None:
+    def read(self, arrived: list[tuple[UdpQuery, bytes]]) -> None:
         try:
-            for _ in self.questions:
+            for _ in self.queries:
                 answer = self._socket.recv(0xFFFF)
-                question = self.questions.get(answer[:2])
-                if question and wire.answers(answer, question.query, question.identifier):
-                    arrived.append((question, answer))
+                pending = self.queries.get(answer[:2])
+                if pending and wire.answers(answer, pending.query, pending.identifier):
+                    arrived.append((pending, answer))
                 else:
                     self._poller.mismatches += 1
         except BlockingIOError:
@@ -76,9 +78,9 @@ class Channel:
         except OSError:
             self._poller.failed.add(self)
 
-    def release(self, question: UdpQuestion) -> None:
-        del self.questions[question.identifier]
-        if not self.questions:
+    def release(self, pending: UdpQuery) -> None:
+        del self.queries[pending.identifier]
+        if not self.queries:
             del self._poller.channels[self._socket.fileno()]
             self._socket.close()
 
@@ -96,40 +98,42 @@ class Poller:
         asyncio.get_running_loop().remove_reader(self.epoll)
         self.epoll.close()
 
-    def _send(self, questions: list[UdpQuestion]) -> None:
+    def _send(self, queries: list[UdpQuery]) -> None:
         if (second := int(time.monotonic())) != self._second:
-            self._second, self._last_rate, self._rate = second, self._rate * (second == self._second + 1), 0
-        self._rate += len(questions)
-        sharing, channel = MAX_SHARING if max(self._rate, self._last_rate) > BUSY_RATE else 1, None
-        for question in [each for each in questions if each.outcome]:
-            has_room = channel and channel.server is question.server and len(channel.questions) < sharing
+            self._last_rate = self._rate if second == self._second + 1 else 0
+            self._second, self._rate = second, 0
+        self._rate += len(queries)
+        sharing = MAX_SHARING if max(self._rate, self._last_rate) > BUSY_RATE else 1
+        channel = None
+        for pending in [each for each in queries if each.outcome]:
+            has_room = channel and channel.server is pending.server and len(channel.queries) < sharing
             try:
-                if not (channel and has_room) or question.identifier in channel.questions:
-                    channel = Channel(self, question.server)
-                question.channel, channel.questions[question.identifier] = channel, question
+                if not (channel and has_room) or pending.identifier in channel.queries:
+                    channel = Channel(self, pending.server)
+                pending.channel, channel.queries[pending.identifier] = channel, pending
             except OSError:
-                asyncio.get_running_loop().call_soon(question.end, None)
-        for question in questions:
-            question.repeat()
+                asyncio.get_running_loop().call_soon(pending.end, None)
+        for pending in queries:
+            pending.transmit()
 
     def _fail(self, channels: list[Channel]) -> None:
-        for question in [each for channel in channels for each in channel.questions.values()]:
-            question.end(None)
+        for pending in [each for channel in channels for each in channel.queries.values()]:
+            pending.end(None)
 
     def _poll(self) -> None:
-        arrived: list[tuple[UdpQuestion, bytes]] = []
+        arrived: list[tuple[UdpQuery, bytes]] = []
         for fd, _ in self.epoll.poll(0, BATCH):
             self.channels[fd].read(arrived)
-        for question, answer in arrived:
-            question.end(answer)
+        for pending, answer in arrived:
+            pending.end(answer)
 
 
-class TcpQuestion:
+class TcpQuery:
     def __init__(self, server: Endpoint, query: Query, outcome: Outcome) -> None:
         self._task = asyncio.create_task(self._ask(server, query, outcome))
 
-    def repeat(self) -> None:
-        """TCP does that itself."""
+    def transmit(self) -> None:
+        """Does nothing, because TCP retransmits by itself."""
 
     def close(self) -> None:
         self._task.cancel()

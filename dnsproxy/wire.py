@@ -1,4 +1,4 @@
-"""As much of a message as a proxy must understand (RFC 1035 §4.1, RFC 6891). The rest stays bytes."""
+"""Parses as much of a message as a proxy must understand (RFC 1035 §4.1, RFC 6891). The rest stays bytes."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,14 +7,15 @@ from typing import NamedTuple
 
 NOERROR, FORMERR, SERVFAIL, NXDOMAIN, NOTIMP, REFUSED = range(6)
 SOA, OPT = 6, 41
-RESPONSE, TRUNCATED = 0x80, 0x02  # in byte 2
+RESPONSE, TRUNCATED = 0x80, 0x02  # These are flags in byte 2 of the header.
 HEADER_SIZE, PLAIN_UDP_SIZE, MAX_QUERY = 12, 512, 8192
-SAFE_UDP_SIZE, LARGEST_UDP_SIZE = 1232, 4096  # the first is never fragmented (RFC 9715)
+SAFE_UDP_SIZE, LARGEST_UDP_SIZE = 1232, 4096  # The first is small enough to avoid fragmentation (RFC 9715).
 
 _COUNTS = Struct("!4xHHHH")
 _RECORD = Struct("!HHIH")
 _OPT_SIZE = 11
-_CLIENT_COOKIE = b"\0\x0c\0\x0a\0\x08"  # as the only option: the options' length, then its code and length
+# A client cookie that is the only option starts like this: the length of all options, then its code and its length.
+_CLIENT_COOKIE = b"\0\x0c\0\x0a\0\x08"
 
 
 class Malformed(Exception):
@@ -24,11 +25,11 @@ class Malformed(Exception):
 @dataclass(slots=True)
 class Query:
     data: bytes
-    name: bytes  # as on the wire, in lower case
-    end: int  # of the question
-    key: bytes  # equal for queries that may share an answer
+    name: bytes  # The name is in wire format, and in lower case.
+    end: int  # The Question section ends at this offset.
+    key: bytes  # Queries with equal keys may share an answer.
     limit: int = PLAIN_UDP_SIZE
-    opt_at: int = 0  # where its OPT record is, if that is its only record
+    opt_at: int = 0  # This is the offset of the OPT record, if that is the query's only record.
     is_cacheable: bool = False
     has_cookie: bool = False
 
@@ -43,12 +44,12 @@ class Query:
 
 Reply = Callable[[bytes], None]
 Ask = Callable[[bytes, Reply], object]
-# Gets a query and its answer, may ask further questions, and must then reply once.
+# A hook gets a query and its answer. It may send further queries, and must then reply once.
 Hook = Callable[[Query, bytes, Ask, Reply], None]
 
 
 class Record(NamedTuple):
-    at: int  # of its type, behind the name
+    at: int  # This is the offset of the TYPE field, which follows the name.
     type: int
     ttl: int
     end: int
@@ -76,7 +77,7 @@ def parse_query(data: bytes) -> Query:
         query.is_cacheable = not tail
     else:
         query.limit = next((_udp_limit(data, each.at) for each in records(data, end) if each.type == OPT), query.limit)
-    if data[2] & 0x78:  # another opcode than QUERY
+    if data[2] & 0x78:  # The opcode is not QUERY.
         query.is_cacheable = False
     if query.is_cacheable:
         query.key = data[2:HEADER_SIZE] + name + data[at + 1 : end] + tail[5:_OPT_SIZE]
@@ -88,7 +89,7 @@ def _udp_limit(data: bytes, opt_type_at: int) -> int:
 
 
 def records(data: bytes, at: int) -> list[Record]:
-    """Those behind the question, which ends at `at`. Pointers are skipped, never followed."""
+    """Returns the records after the Question section, which ends at `at`. Pointers are skipped, never followed."""
     found = []
     try:
         for _ in range(sum(_COUNTS.unpack_from(data)[1:])):
@@ -115,22 +116,22 @@ def for_upstream(query: Query, identifier: bytes) -> bytes:
 
 
 def answers(answer: bytes, query: Query, identifier: bytes) -> bool:
-    """RFC 5452 §9.1; the connected socket has matched addresses and ports."""
+    """Says whether `answer` matches the query (RFC 5452 §9.1). The connected socket has checked address and port."""
     data, end = query.data, query.end
     if len(answer) < HEADER_SIZE or answer[:2] != identifier or (answer[2] ^ data[2]) & 0xF8 != RESPONSE:
         return False
-    if answer[4:6] == b"\0\0":  # a server that could not read the question cannot repeat it
+    if answer[4:6] == b"\0\0":  # A server that could not read the Question section cannot repeat it.
         return answer[3] & 15 in (FORMERR, NOTIMP, REFUSED) and answer[6:10] == bytes(4)
     is_same_name = answer[HEADER_SIZE : end - 4].lower() == query.name
     return answer[4:6] == b"\0\1" and is_same_name and answer[end - 4 : end] == data[end - 4 : end]
 
 
 def for_client(answer: bytes, query: Query, limit: int) -> bytes:
-    """With the client's own ID and letter case, and truncated if it must be."""
+    """Returns the answer with the client's own ID and letter case. It is truncated if it exceeds `limit`."""
     data, end = query.data, query.end
     if len(answer) > limit:
         return bare_answer(query, answer[2] | TRUNCATED, answer[3])
-    if not answer[5]:
+    if not answer[5]:  # The answer has no Question section.
         return data[:2] + answer[2:]
     return data[:2] + answer[2:HEADER_SIZE] + data[HEADER_SIZE:end] + answer[end:]
 

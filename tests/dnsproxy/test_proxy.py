@@ -132,7 +132,7 @@ async def test_large_answers(dns):
     assert (cached.header.tc, cached.rr, len(cached.ar)) == (1, [], 1)
 
 
-async def test_tcp_is_pipelined_in_pieces_and_half_closed(dns):
+async def test_tcp_is_pipelined_in_small_writes_and_half_closed(dns):
     reader, writer = await asyncio.open_connection("127.0.0.1", dns.port)
     stream = b"".join(framed(question(f"n{number}.example", id=number)) for number in range(50))
     for at in range(0, len(stream), 7):
