@@ -25,7 +25,7 @@ def bound_socket(endpoint: Endpoint, kind: int) -> socket.socket:
         opened.setsockopt(socket.IPPROTO_IP, _IP_FREEBIND, bool(endpoint.interface))
         opened.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, kind == socket.SOCK_STREAM)
         opened.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, MAX_QUERY if kind == socket.SOCK_STREAM else 1 << 20)
-        opened.bind(endpoint.place)
+        opened.bind(endpoint.sockaddr)
         if kind == socket.SOCK_STREAM:
             opened.listen(1024)
     except OSError:

@@ -18,12 +18,12 @@ class Endpoint:
     source: Address | None = None  # Queries are sent from this address.
 
     @cached_property
-    def place(self) -> tuple[str, int]:
+    def sockaddr(self) -> tuple[str, int]:
         """This is the address and port in the form that sockets take."""
         return str(self.address), self.port
 
     @cached_property
-    def source_place(self) -> tuple[str, int] | None:
+    def source_sockaddr(self) -> tuple[str, int] | None:
         return (str(self.source), 0) if self.source else None
 
     def __str__(self) -> str:

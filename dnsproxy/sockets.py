@@ -12,12 +12,12 @@ T = TypeVar("T")
 
 
 def open_socket(endpoint: Endpoint, kind: int, make: Callable[[int, int], S]) -> S:
-    opened = make(socket.AF_INET6 if ":" in endpoint.place[0] else socket.AF_INET, kind | socket.SOCK_NONBLOCK)
+    opened = make(socket.AF_INET6 if ":" in endpoint.sockaddr[0] else socket.AF_INET, kind | socket.SOCK_NONBLOCK)
     try:
         if endpoint.interface:
             opened.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, endpoint.interface.encode())
-        if endpoint.source_place:
-            opened.bind(endpoint.source_place)
+        if endpoint.source_sockaddr:
+            opened.bind(endpoint.source_sockaddr)
     except OSError:
         opened.close()
         raise

@@ -51,7 +51,7 @@ class Channel:
         # SocketType is the C type, which is much cheaper to create than its wrapper socket.socket.
         self._socket = opened = open_socket(server, socket.SOCK_DGRAM, socket.SocketType)
         try:
-            opened.connect(server.place)
+            opened.connect(server.sockaddr)
             poller.epoll.register(opened, select.EPOLLIN)
         except OSError:
             opened.close()
@@ -142,7 +142,7 @@ class TcpQuery:
         loop, identifier, received = asyncio.get_running_loop(), os.urandom(2), b""
         try:
             with open_socket(server, socket.SOCK_STREAM, socket.socket) as connection:
-                await loop.sock_connect(connection, server.place)
+                await loop.sock_connect(connection, server.sockaddr)
                 await loop.sock_sendall(connection, len(query.data).to_bytes(2) + identifier + query.data[2:])
                 while len(received) < 2 + int.from_bytes(received[:2]):
                     if not (more := await loop.sock_recv(connection, 0x10001)):

@@ -13,7 +13,6 @@ from clat.config.load import load
 from clat.datapath.capture import CaptureReader
 from clat.errors import ClatError
 from clat.model.learned import Information, Lease, RaState
-from clat.model.plan import Probe
 from clat.roles.config import FullConfig
 from clat.roles.yada.role import Yada
 from clat.services.translator.table import offline_translation
@@ -22,6 +21,7 @@ from clat.services.wan.dad import DuplicateAddressDetection
 from clat.services.wan.dhcpv6 import Client, Identity
 from clat.services.wan.probe import Prober
 from clat.services.wan.routers import RouterListener
+from clat.topology.mode import Probe
 from clat.wire import dhcpv6 as dhcpv6_wire
 from clat.wire import nd, packets, pcp
 from clat.wire.cursor import Malformed
@@ -99,8 +99,8 @@ def yada(data: bytes) -> None:
             parse(result)
     query = wire.parse_query(b"id\1\0\0\1" + bytes(8) + (b"\x1c" if choice & 7 == 1 else b"\1") + b"\0\1")
     double_a_answer = received[-1].ljust(wire.HEADER_SIZE, b"\0")
-    if role.answer_hook:
-        role.answer_hook(query, wire.failure(query, 0), lambda _, then: then(double_a_answer), _must_be_readable)
+    if role.host.answer_hook:
+        role.host.answer_hook(query, wire.failure(query, 0), lambda _, then: then(double_a_answer), _must_be_readable)
 
 
 def _must_be_readable(answer: bytes) -> None:

@@ -1,1 +1,1 @@
-"""The event loop: socket drivers, the reconciler and what they report."""
+"""The agent's loop. It runs a role's services, and reports how they fare. agent.py is the place to start."""

@@ -1,39 +1,38 @@
-"""Whether anything comes back."""
+"""Whether anything comes back from the NAT64, judged by the packet counters alone."""
 
 from collections import deque
-from typing import NamedTuple
 
-SILENCE, ENOUGH_PACKETS = 5.0, 3
-HISTORY = 150
+from clat.datapath.counters import Sample
 
-
-class Sample(NamedTuple):
-    time: float
-    sent: int
-    received: int
+SILENCE = 5.0  # The NAT64 counts as silent once this many seconds have passed without a reply,
+ENOUGH_PACKETS = 3  # and this many packets have gone out in that time.
+STRAY_GAP = 2 * SILENCE
+HISTORY = 150  # The page's graph shows this many samples, which are a second or more apart.
 
 
 class Health:
     def __init__(self) -> None:
         self.samples: deque[Sample] = deque(maxlen=HISTORY)
         self.is_silent = False
-        self._answered = self._last = Sample(0, 0, 0)  # when a reply last came; the last look
+        self._last = Sample(0, 0, 0)
+        self._last_sent_at = 0.0
         self._unanswered_since: float | None = None
-        self._sent_at = 0.0
+        self._sent_before = 0  # This was the counter when the packets without an answer began.
 
-    def start_afresh(self) -> None:
-        self.is_silent, self._answered, self._unanswered_since = False, self._last, None
+    def reset(self) -> None:
+        self.is_silent, self._unanswered_since = False, None
 
     def observe(self, sample: Sample) -> None:
         earlier, self._last = self._last, sample
         if not self.samples or sample.time - self.samples[-1].time >= 1:
             self.samples.append(sample)
         if sample.received > earlier.received:
-            self.start_afresh()
+            self.reset()
         elif sample.sent > earlier.sent:
-            # Stray packets long apart are no outage: the last of a connection never gets a reply.
-            if self._unanswered_since is None or (not self.is_silent and sample.time - self._sent_at > 2 * SILENCE):
-                self._answered, self._unanswered_since = earlier, sample.time
-            self._sent_at = sample.time
+            # Stray packets that are long apart are no outage, because the last of a connection never gets a reply.
+            is_stray = not self.is_silent and sample.time - self._last_sent_at > STRAY_GAP
+            if self._unanswered_since is None or is_stray:
+                self._unanswered_since, self._sent_before = sample.time, earlier.sent
+            self._last_sent_at = sample.time
         if self._unanswered_since is not None and sample.time - self._unanswered_since >= SILENCE:
-            self.is_silent = sample.sent - self._answered.sent >= ENOUGH_PACKETS
+            self.is_silent = sample.sent - self._sent_before >= ENOUGH_PACKETS

@@ -11,7 +11,8 @@ from queue import Full, Queue
 
 from clat.kernel.privileges import shed_capabilities
 
-MAX_WAITING, TIME_LIMIT = 16, 30
+MAX_WAITING = 16
+TIME_LIMIT = 30
 log = logging.getLogger(__name__)
 
 
@@ -29,14 +30,15 @@ class Hook:
         except Full:
             log.warning("the hook is %d calls behind, and misses this one", MAX_WAITING)
 
-    async def finish(self, patience: float) -> None:
+    async def finish(self, timeout: float) -> None:
+        """Waits for the calls that have not run yet."""
         with suppress(TimeoutError):
-            async with asyncio.timeout(patience):
+            async with asyncio.timeout(timeout):
                 while self._calls.unfinished_tasks:
                     await asyncio.sleep(0.02)
 
     def _work(self) -> None:
-        shed_capabilities()
+        shed_capabilities()  # Capabilities belong to threads, which is why the hook has one of its own.
         while True:
             command, variables = self._calls.get()
             if failure := _run(command, variables):
@@ -45,6 +47,7 @@ class Hook:
 
 
 def _run(command: tuple[str, ...], variables: dict[str, str]) -> str | None:
+    """Returns why the command failed, if it did."""
     try:
         child = subprocess.Popen(command, env=os.environ | variables, stdin=subprocess.DEVNULL, start_new_session=True)
     except OSError as error:

@@ -1,75 +1,85 @@
-"""The state that we report, and everyone who hears of a change: the log, the hook and the platform."""
+"""Adds the NAT64's health to the status, and tells the log, the hook and systemd of each change."""
 
 import logging
 import time
 from collections import deque
 from collections.abc import Callable
-from dataclasses import replace
 
-from clat.agent.health import Health, Sample
+from clat.agent.health import Health
 from clat.agent.hook import Hook
-from clat.control.status import headline
-from clat.datapath.datapath import Datapath
+from clat.control.status import Event, Status
+from clat.datapath.counters import Sample
 from clat.errors import one_line
-from clat.kernel.system import now
-from clat.model.plan import Plan
+from clat.model.names import Side, State, Step
+from clat.model.problem import error
 from clat.platforms.linux import Platform
 
 MAX_EVENTS = 20
-_SILENT = "packets go out and none comes back; `clat doctor` finds out why"
+LAST_HOOK_TIMEOUT = 2
+NO_REPLIES = error("no-replies", Step.PLAT, Side.PROVIDER, "Run `sudo clat doctor`, which tests each step of the path.")
 log = logging.getLogger(__name__)
 
 
+def starting() -> Status:
+    return Status(reason="starting")
+
+
 class Monitor:
-    def __init__(self, engine: Datapath, platform: Platform, on_silence: Callable[[], None]) -> None:
-        self._engine, self._platform, self._on_silence = engine, platform, on_silence
-        self.health, self.hook = Health(), Hook()
-        self.events: deque[tuple[float, str]] = deque(maxlen=MAX_EVENTS)
-        self._planned = self.shown = Plan(reason="starting")
-        self._command: tuple[str, ...] = ()
+    def __init__(self, platform: Platform, expects_replies: bool, on_silence: Callable[[], None]) -> None:
+        self._platform, self._expects_replies, self._on_silence = platform, expects_replies, on_silence
+        self.health = Health()
+        self._hook = Hook()
+        self._events: deque[Event] = deque(maxlen=MAX_EVENTS)
+        self._announced = starting()
+        self._planned_headline = self._announced.headline
 
-    def apply(self, plan: Plan, command: tuple[str, ...]) -> None:
-        self.health.observe(Sample(now(), *self._engine.traffic()))
-        if headline(plan) != headline(self._planned):
-            self.health.start_afresh()
-        if plan.warning and plan.warning != self._planned.warning:
-            log.warning("%s", plan.warning)
-        self._planned, self._command = plan, command
-        self._publish()
+    def review(self, status: Status, sample: Sample, hook: tuple[str, ...]) -> None:
+        """Completes `status`, and announces it if it is news."""
+        self.health.observe(sample)
+        if status.headline != self._planned_headline:  # The silence of the last prefix says nothing about this one.
+            self._planned_headline = status.headline
+            self.health.reset()
+        if status.state is State.UP and self._expects_replies and self.health.is_silent:
+            silence = NO_REPLIES.saying("packets go out and none comes back; `clat doctor` finds out why")
+            status.set_problems((silence, *status.problems), State.DEGRADED)
+        self._announce(status, hook)
+        status.events = tuple(self._events)
 
-    def poll(self) -> None:
-        self.health.observe(Sample(now(), *self._engine.traffic()))
-        self._publish()
+    async def announce_stop(self, hook: tuple[str, ...]) -> None:
+        self._announce(Status(State.STOPPED, reason="as asked"), hook)
+        await self._hook.finish(LAST_HOOK_TIMEOUT)
 
-    async def say_goodbye(self) -> None:
-        self.apply(Plan(state="stopped", reason="as asked"), self._command)
-        await self.hook.finish(patience=2)
-
-    def _publish(self) -> None:
-        earlier, plan = self.shown, self._planned
-        if plan.state == "up" and plan.expects_replies and self.health.is_silent:
-            plan = replace(plan, state="degraded", reason=_SILENT, broken_step="plat")
-        self.shown = plan
-        if (line := headline(plan)) == headline(earlier):
+    def _announce(self, status: Status, hook: tuple[str, ...]) -> None:
+        if self._announced.state is State.STOPPED:  # A request for the status may come while the last hook runs.
             return
-        log.info("%s", line)
-        self.events.appendleft((time.time(), line))
-        self._platform.sd_notify(f"STATUS={one_line(line)}")
-        if self._command and (plan.state != earlier.state or plan.state == "up"):
-            self.hook.call(self._command, _variables(plan, earlier))
-        if plan.state == "degraded":
+        earlier, self._announced = self._announced, status
+        for problem in status.other_problems:
+            if problem not in earlier.problems:
+                log.warning("%s", problem.text)
+        for problem in earlier.problems:
+            if problem not in status.problems:
+                log.debug("no longer a problem: %s", problem)
+        if status.headline == earlier.headline:
+            return
+        log.info("%s", status.headline)
+        self._events.appendleft(Event(int(time.time()), status.headline))
+        self._platform.sd_notify(f"STATUS={one_line(status.headline)}")
+        # While we are up, a new headline means a new prefix or address. In other states it is only a new reason.
+        if hook and (status.state is not earlier.state or status.state is State.UP):
+            self._hook.call(hook, _hook_environment(status, earlier))
+        if status.state is State.DEGRADED:
             self._on_silence()
 
 
-def _variables(plan: Plan, earlier: Plan) -> dict[str, str]:
+def _hook_environment(status: Status, earlier: Status) -> dict[str, str]:
     values = {
-        "STATE": plan.state,
-        "PREVIOUS_STATE": earlier.state,
-        "REASON": plan.reason,
-        "MODE": plan.mode,
-        "WAN": plan.wan,
-        "PREF64": plan.pref64 and plan.pref64.grant.prefix,
-        "PREFIX": plan.clat_prefix,
-        "ADDRESS": plan.clat_address,
+        "CLAT_STATE": status.state,
+        "CLAT_PREVIOUS_STATE": earlier.state,
+        "CLAT_REASON": status.reason,
+        "CLAT_MODE": status.mode,
+        "CLAT_WAN": status.wan,
+        "CLAT_PREF64": status.pref64.prefix if status.pref64 else None,
+        "CLAT_PREFIX": status.clat_prefix,
+        "CLAT_ADDRESS": status.clat_address,
     }
-    return {f"CLAT_{name}": one_line(value or "") for name, value in values.items()}
+    return {name: one_line(value or "") for name, value in values.items()}

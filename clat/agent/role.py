@@ -1,51 +1,30 @@
-"""A role is a planner and a packet function."""
+"""What a role looks like to the agent: a list of services, and a function for packets."""
 
-from collections.abc import Callable
-from ipaddress import IPv4Address, IPv6Address, ip_address
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from clat.config.schema import Config
 from clat.model.facts import Facts
-from clat.model.plan import Plan
-from clat.services.translator.table import offline_translation
+from clat.services.base import Context, Service
+from clat.topology.topology import Topology
 from clat.xlat.config import TranslatorConfig
-from clat.xlat.mapping import AddressMap
-from clat.xlat.translator import Observer, PacketFunction, Translator
-from dnsproxy.wire import Hook
-
-Mapper = Callable[[str], tuple[object, object]]  # an address as written: its other form or None, and the rule
+from clat.xlat.drops import DropReason
+from clat.xlat.translator import Observer, PacketFunction
 
 
 class Role:
-    """As the IPv4/IPv6 translators have it. Each role overrides what differs."""
-
+    services: Sequence[type[Service[Any]]]  # They are applied in this order, and closed in reverse.
+    drop_reasons: Sequence[DropReason]
+    drop_hints: Mapping[DropReason, str]  # A drop for one of these reasons is logged, with its hint.
     uses_ebpf = True
-    answer_hook: Hook | None = None  # for the DNS proxy
+    expects_replies = False  # If packets go out and none comes back, the state is `degraded`.
 
-    def plan(self, config: Config, facts: Facts) -> Plan:
+    def topology(self, config: Config, facts: Facts) -> Topology:
         raise NotImplementedError
 
-    def offline(self, config: Config) -> TranslatorConfig:
-        return offline_translation(config)
+    def packet_function(self, translator: TranslatorConfig, observer: Observer) -> PacketFunction:
+        raise NotImplementedError
 
-    def packet_function(self, translation: TranslatorConfig, observer: Observer) -> PacketFunction:
-        return Translator(translation, observer)
-
-    def pool_usage(self) -> dict[str, int] | None:
-        """For a role that hands out addresses."""
-        return None
-
-    def mapper(self, config: Config) -> Mapper:
-        """It raises ValueError for what is no address."""
-        addresses = AddressMap(self.offline(config))
-
-        def look_up(given: str) -> tuple[object, object]:
-            address = ip_address(given)
-            if address.version == 6:
-                rule = addresses.rule_for_ipv6(int(address))
-                return rule and IPv4Address(rule.to_ipv4(int(address))), rule or "none"
-            if reason := addresses.why_refused(int(address)):
-                return None, reason
-            rule = addresses.rule_for_ipv4(int(address))
-            return rule and IPv6Address(rule.to_ipv6(int(address))), rule or "none"
-
-        return look_up
+    def make_service(self, kind: type[Service[Any]], context: Context) -> Service[Any]:
+        """A role overrides this if one of its services needs more than the context."""
+        return kind(context)

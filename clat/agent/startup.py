@@ -12,8 +12,8 @@ from clat.errors import ClatError, UsageError
 from clat.kernel.netlink import Netlink
 from clat.kernel.privileges import become
 from clat.kernel.programs import find_program
+from clat.model.addresses import OWN_IPV4
 from clat.model.kernel import Kernel
-from clat.services.translator.table import OWN_IPV4
 from clat.store.files import Directory
 from dnsproxy.port_owner import port_owner
 from dnsproxy.settings import DNS_PORT
@@ -22,7 +22,7 @@ _IMPORTED_LATE = "encodings.idna", "encodings.ascii", *(f"encodings.{name}" for 
 log = logging.getLogger(__name__)
 
 
-def look_at_kernel() -> Kernel:
+def dump_kernel() -> Kernel:
     netlink = Netlink()
     try:
         return netlink.dump()
@@ -62,12 +62,13 @@ def check_host(config: Config, kernel: Kernel) -> None:
 
 
 def give_up_root(user: pwd.struct_passwd, directories: Iterable[Directory], uses_ebpf: bool) -> None:
-    for module in _IMPORTED_LATE:  # Python itself may be where that user cannot read
+    for module in _IMPORTED_LATE:  # Python itself may be installed where that user cannot read.
         import_module(module)
-    port_owner(DNS_PORT)
-    for directory in directories if os.geteuid() == 0 else ():
-        directory.hand_to(user.pw_uid, user.pw_gid)
+    port_owner(DNS_PORT)  # Only root can see which program holds the port, so the answer is remembered.
+    if os.geteuid() == 0:
+        for directory in directories:
+            directory.hand_to(user.pw_uid, user.pw_gid)
     try:
         become(user, uses_ebpf)
-    except OSError as error:  # as in a container that maps no other user
+    except OSError as error:  # A container may map no other user.
         log.warning("cannot become %s (%s); going on as we are", user.pw_name, error.strerror)

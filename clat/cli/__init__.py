@@ -9,6 +9,7 @@ from importlib import import_module
 from typing import NoReturn
 
 from clat import __version__
+from clat.cli import logs
 from clat.errors import ClatError, UsageError, one_line
 
 COMMANDS = {
@@ -32,13 +33,6 @@ class _Parser(argparse.ArgumentParser):
         raise UsageError(f"{message}; see `{self.prog} --help`")
 
 
-class _OneLine(logging.Formatter):
-    def format(self, record: logging.LogRecord) -> str:
-        prefix = "" if record.levelno < logging.WARNING else f"{record.levelname.lower()}: "
-        cause = f" ({record.exc_info[1]!r})" if record.exc_info else ""
-        return one_line(prefix + record.getMessage() + cause)
-
-
 def build_parser(wanted: Sequence[str]) -> argparse.ArgumentParser:
     parser = _Parser(prog="clat", description="IPv4 for every device on an IPv6-only line (464XLAT).")
     parser.add_argument("--version", action="version", version=f"clat {__version__}")
@@ -54,12 +48,7 @@ def build_parser(wanted: Sequence[str]) -> argparse.ArgumentParser:
 
 def main(words: Sequence[str] | None = None) -> int:
     words = sys.argv[1:] if words is None else words
-    handler = logging.StreamHandler()
-    handler.setFormatter(_OneLine())
-    logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
-    logging.raiseExceptions = False  # a full disk under the log is no reason for a traceback
-    for package in "clat", "dnsproxy":
-        logging.getLogger(package).setLevel(logging.INFO)
+    logs.start()
     try:
         arguments = build_parser(words[:1]).parse_args(words)
         status: int = arguments.run(arguments)
@@ -68,9 +57,10 @@ def main(words: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or the flush at exit fails again
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Otherwise the flush at exit would fail again.
         return 1
     except Exception as error:
+        logging.getLogger(__name__).debug("the command failed", exc_info=True)
         expected = isinstance(error, ClatError | OSError)
         print("clat:", one_line(error if expected else f"internal error, please report it: {error!r}"), file=sys.stderr)
         return error.exit_status if isinstance(error, ClatError) else 1

@@ -18,7 +18,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> int:
     require_network_admin("cleanup")
-    startup.refuse_second_agent(startup.look_at_kernel())
+    startup.refuse_second_agent(startup.dump_kernel())
     existed = os.path.isdir(arguments.runtime_dir)
     runtime = Directory(arguments.runtime_dir)
     runtime.lock()

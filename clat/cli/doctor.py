@@ -3,15 +3,16 @@ import json
 import textwrap
 from argparse import ArgumentParser, Namespace
 from contextlib import suppress
-from dataclasses import asdict
 
-from clat.agent.startup import look_at_kernel
+from clat.agent.startup import dump_kernel
 from clat.cli.options import add_config_flags, add_runtime_flag, config_source, flag
 from clat.config import values
-from clat.control.client import ask
+from clat.control.status import ask_for_status
 from clat.doctor import DEFAULT_TARGET, examine
 from clat.errors import ClatError, UsageError, one_line
 from clat.kernel.privileges import require_network_admin
+from clat.model.names import Side, TranslatorRole
+from clat.store.codec import encode
 
 _MARKS = {True: "ok", False: "FAIL", None: "-"}
 
@@ -33,19 +34,22 @@ def run(arguments: Namespace) -> int:
     config, status = config_source(arguments).read(), None
     require_network_admin("doctor")
     with suppress(ClatError):
-        status = ask(arguments.runtime_dir, "status", timeout=2)
-    if (status["role"] if status else config.role) != "clat":
+        status = ask_for_status(arguments.runtime_dir, timeout=2)
+    if (status.role if status else config.role) != TranslatorRole.CLAT:
         raise UsageError("the doctor knows only the clat role's path; for this one see `clat status`")
-    checks = asyncio.run(examine(config, look_at_kernel(), status, arguments.target))
+    checks = asyncio.run(examine(config, dump_kernel(), status, arguments.target))
     broken = next((check for check in checks if check.ok is False), None)
+    problems = status.problems if status else ()
     if arguments.json:
-        print(json.dumps({"ok": not broken, "checks": list(map(asdict, checks))}, indent=2))
+        print(json.dumps(encode({"ok": not broken, "checks": tuple(checks), "problems": problems}), indent=2))
         return 1 if broken else 0
     for check in checks:
         print(f"{_MARKS[check.ok]:<5}{check.name:<12}{one_line(check.detail)}")
-    verdict = "IPv4 works."
+    for problem in status.other_problems if status else ():
+        print(f"\n{textwrap.fill(one_line(f'The agent reports: {problem.text}. {problem.advice}'), 100)}")
+    conclusion = "IPv4 works."
     if broken:
-        whose = "the provider's" if broken.side == "provider" else "your"
-        verdict = f"The first broken step is {broken.name}, on {whose} side. {broken.advice}"
-    print(f"\n{textwrap.fill(one_line(verdict), 100)}")
+        whose = "the provider's" if broken.side is Side.PROVIDER else "your"
+        conclusion = f"The first broken step is {broken.name}, on {whose} side. {broken.advice}"
+    print(f"\n{textwrap.fill(one_line(conclusion), 100)}")
     return 1 if broken else 0

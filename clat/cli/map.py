@@ -2,7 +2,7 @@ from argparse import ArgumentParser, Namespace
 
 from clat.cli.options import add_config_flags, config_source
 from clat.errors import UsageError
-from clat.roles import role_of
+from clat.roles.choose import role_of
 
 
 def add_arguments(parser: ArgumentParser) -> None:

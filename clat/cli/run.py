@@ -4,15 +4,15 @@ from argparse import SUPPRESS, ArgumentParser, Namespace
 
 from clat.agent import startup
 from clat.agent.agent import Agent
+from clat.cli import logs
 from clat.cli.options import add_config_flags, add_runtime_flag, config_source
 from clat.config.source import Source
 from clat.datapath.datapath import Datapath
-from clat.kernel.firewalls import OtherFirewalls
 from clat.kernel.privileges import find_user, require_network_admin
 from clat.platforms.linux import Platform
 from clat.platforms.openwrt.options import Options
 from clat.platforms.openwrt.platform import OpenWrt
-from clat.roles import role_of
+from clat.roles.choose import role_of
 from clat.store.files import Directory
 from clat.store.state_store import StateStore
 
@@ -24,26 +24,35 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--state-dir", metavar="DIR", default="/var/lib/clat", help="what must survive a reboot (default: %(default)s)"
     )
     parser.add_argument("--wait-for-interfaces", action="store_true", help="a missing interface is no error")
-    parser.add_argument("--netifd", metavar="INTERFACE", help=SUPPRESS)  # for OpenWrt's protocol handler
+    parser.add_argument(
+        "--log-level",
+        metavar="LEVEL",
+        choices=logs.LEVELS,
+        default="info",
+        help="error, warning, info or debug, which shows each message, decision and change (default: %(default)s)",
+    )
+    parser.add_argument("--netifd", metavar="INTERFACE", help=SUPPRESS)  # OpenWrt's protocol handler passes this.
 
 
 def run(arguments: Namespace) -> int:
+    logs.set_level(arguments.log_level)
     options = Options(arguments.netifd, os.environ.get("CLAT_OPTIONS", "")) if arguments.netifd else None
     source: Source = options or config_source(arguments)
     config = source.read()
     user = find_user(config.user)
     require_network_admin("run")
-    kernel = startup.look_at_kernel()
+    kernel = startup.dump_kernel()
     startup.check_host(config, kernel)
     # An agent that has been at work here may well return while its uplink is away.
     if not (arguments.wait_for_interfaces or config.device in kernel.links):
         startup.check_interfaces(config, kernel)
     startup.check_icmp_source(config, kernel)
-    engine = Datapath(config, role_of(config))
+    role = role_of(config)
+    datapath = Datapath(config, role)
     runtime, state = Directory(arguments.runtime_dir), Directory(arguments.state_dir, optional=True)
     runtime.lock()
-    memory, platform = StateStore(runtime, state), OpenWrt(options) if options else Platform()
-    other_firewalls = OtherFirewalls()
-    startup.give_up_root(user, (runtime, state), uses_ebpf=bool(engine.fast_path))
-    asyncio.run(Agent(source, config, platform, runtime, memory, engine, other_firewalls).run())
+    platform = OpenWrt(options) if options else Platform()
+    agent = Agent(source, config, role, platform, StateStore(runtime, state), datapath)
+    startup.give_up_root(user, (runtime, state), uses_ebpf=bool(datapath.fast_path))
+    asyncio.run(agent.run())
     return 0

@@ -3,7 +3,7 @@ import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from clat.agent.startup import look_at_kernel
+from clat.agent.startup import dump_kernel
 from clat.cli.options import flag
 from clat.config import values
 from clat.errors import ClatError, UsageError
@@ -50,7 +50,7 @@ def run(arguments: Namespace) -> int:
 
 
 def _propose(arguments: Namespace, is_live: bool) -> Proposal:
-    kernel = look_at_kernel()
+    kernel = dump_kernel()
     wireless = {name for name in kernel.links if Path("/sys/class/net", name, "wireless").exists()}
     chosen, *further = arguments.lan or [None]
     if further:

@@ -9,7 +9,7 @@ from clat.cli.options import add_config_flags, config_source
 from clat.cli.progress import Progress
 from clat.datapath.capture import CaptureReader, CaptureWriter
 from clat.errors import ClatError, UsageError
-from clat.roles import role_of
+from clat.roles.choose import role_of
 from clat.xlat.drops import DropReason
 from clat.xlat.headers import Packet
 from clat.xlat.translator import Observer, Translator

@@ -1,46 +1,130 @@
-"""The status that crosses the control socket. docs/status.md lists its fields."""
+"""The status that crosses the control socket. Its field names are released, and docs/status.md explains them.
 
-from clat.control.client import Message
+Every field has a default, so that the commands of a new release can read the status of an agent that is still the old.
+"""
+
+from dataclasses import dataclass, field
+from ipaddress import IPv6Address, IPv6Network
+
+from clat.control.client import ask
+from clat.datapath.counters import Packets
+from clat.errors import ClatError
 from clat.model.learned import FOREVER, TimedPrefix
-from clat.model.plan import Plan
+from clat.model.names import DatapathKind, Mode, Pref64Source, State, Step, TranslatorRole
+from clat.model.problem import Problem, Severity
+from clat.store.codec import decode
 
 
-def _lasting(grant: TimedPrefix, now: float) -> Message:
-    left = None if grant.valid_until >= FOREVER else max(0, int(grant.valid_until - now))
-    return {"prefix": str(grant.prefix), "expires_in": left}
+@dataclass(frozen=True)
+class PrefixStatus:
+    prefix: IPv6Network
+    expires_in: int | None  # It is None for a prefix that never runs out.
 
 
-def plan_status(plan: Plan, now: float) -> Message:
-    return {
-        "state": plan.state,
-        "reason": plan.reason,
-        "summary": plan.summary,
-        "warning": plan.warning,
-        "broken_step": plan.broken_step,
-        "mode": plan.mode,
-        "mode_reason": plan.mode_reason,
-        "wan": plan.wan,
-        "lan": list(plan.lans),
-        "source_address": plan.source and str(plan.source),
-        "resolvers": list(map(str, plan.resolvers)),
-        "delegation_is_unrouted": plan.delegation_is_unrouted,
-        "ipv4_mtu": plan.ipv4_mtu,
-        "pref64": plan.pref64 and _lasting(plan.pref64.grant, now) | {"source": plan.pref64.source},
-        "clat_prefix": plan.clat_prefix and str(plan.clat_prefix),
-        "clat_address": plan.clat_address and str(plan.clat_address),
-        "delegated": [_lasting(grant, now) for grant in plan.delegated],
-        "lan_prefixes": [
-            {"interface": a.interface, "prefix": str(a.prefix)} for a in plan.announced if not a.stale_until
-        ],
-    }
+@dataclass(frozen=True)
+class Pref64Status(PrefixStatus):
+    source: Pref64Source
 
 
-def headline(plan: Plan) -> str:
-    """The log's line for this state."""
-    if plan.reason:
-        return f"{plan.state}: {plan.reason}"
-    if plan.summary:
-        return f"{plan.state}: {plan.summary}"
-    through = f" through {plan.pref64.grant.prefix} (from {plan.pref64.source})" if plan.pref64 else ""
-    why = f", since {plan.mode_reason}" if plan.mode_reason else ""
-    return f"{plan.state}: {plan.mode} mode as {plan.clat_prefix or plan.clat_address}{through}{why}"
+@dataclass(frozen=True)
+class LanPrefix:
+    interface: str
+    prefix: IPv6Network
+
+
+@dataclass(frozen=True)
+class Event:
+    time: int  # This is calendar time, in seconds since 1970.
+    text: str
+
+
+@dataclass(frozen=True)
+class UpstreamStatus:
+    address: str
+    is_default: bool
+    state: str  # dnsproxy names it.
+    round_trip_ms: float | None
+
+
+@dataclass(frozen=True)
+class DnsStatus:
+    listening: tuple[str, ...]
+    problems: tuple[str, ...]
+    upstreams: tuple[UpstreamStatus, ...]
+    cache: dict[str, int]
+    counters: dict[str, int]
+
+
+@dataclass
+class Status:
+    """The agent fills in what the Topology knows, and each service adds its own fields."""
+
+    state: State = State.WAITING
+    reason: str | None = None
+    summary: str | None = None  # It says what a role without modes is doing.
+    warning: str | None = None
+    broken_step: Step | None = None
+    problems: tuple[Problem, ...] = ()
+    role: str = TranslatorRole.CLAT  # Which roles there are is known only to roles/.
+    mode: Mode | None = None
+    mode_reason: str | None = None
+    wan: str | None = None
+    lan: tuple[str, ...] = ()
+    device: str = ""
+    source_address: IPv6Address | None = None
+    resolvers: tuple[IPv6Address, ...] = ()
+    ipv4_mtu: int | None = None
+    pref64: Pref64Status | None = None
+    clat_prefix: IPv6Network | None = None
+    clat_address: IPv6Address | None = None
+    delegated: tuple[PrefixStatus, ...] = ()
+    delegation_is_unrouted: bool = False
+    lan_prefixes: tuple[LanPrefix, ...] = ()
+    datapath: DatapathKind = DatapathKind.PYTHON
+    datapath_reason: str | None = None
+    packets: Packets = field(default_factory=Packets)
+    pool: dict[str, int] | None = None
+    malformed: dict[str, int] = field(default_factory=dict)
+    dns: DnsStatus | None = None
+    web_problem: str | None = None
+    events: tuple[Event, ...] = ()
+
+    @property
+    def cause(self) -> Problem | None:
+        """The problem that `reason` gives."""
+        return next((problem for problem in self.problems if problem.severity is Severity.ERROR), None)
+
+    @property
+    def other_problems(self) -> list[Problem]:
+        return [problem for problem in self.problems if problem != self.cause]
+
+    def set_problems(self, problems: tuple[Problem, ...], state_on_error: State = State.WAITING) -> None:
+        """Sets every field that follows from the problems."""
+        self.problems = problems
+        if cause := self.cause:
+            self.state, self.reason, self.broken_step = state_on_error, cause.text, cause.step
+        self.warning = next((problem.text for problem in self.other_problems), None)
+
+    @property
+    def headline(self) -> str:
+        """The log's line for this state."""
+        if detail := self.reason or self.summary:
+            return f"{self.state}: {detail}"
+        line = f"{self.state}: {self.mode} mode as {self.clat_prefix or self.clat_address}"
+        if self.pref64:
+            line += f" through {self.pref64.prefix} (from {self.pref64.source})"
+        if self.mode_reason:
+            line += f", since {self.mode_reason}"
+        return line
+
+
+def seconds_left(prefix: TimedPrefix, now: float) -> int | None:
+    return None if prefix.valid_until >= FOREVER else max(0, int(prefix.valid_until - now))
+
+
+def ask_for_status(runtime_dir: str, timeout: float = 5) -> Status:
+    try:
+        status: Status = decode(Status, ask(runtime_dir, "status", timeout))
+    except (ValueError, TypeError) as error:
+        raise ClatError(f"cannot read the agent's status ({error}); restart it after an upgrade") from None
+    return status

@@ -1,71 +1,76 @@
-"""The status in words."""
+"""The status in words, for `clat status` and the page."""
 
 from collections.abc import Iterator
 
-from clat.control.client import Message
+from clat.control.status import DnsStatus, PrefixStatus, Status
+from clat.datapath.counters import Packets
+from clat.model.names import TranslatorRole
+
+_UNITS = (86400, "days"), (3600, "h"), (60, "min")
+
+
+def summary_rows(status: Status) -> Iterator[tuple[str, str]]:
+    yield "State", _with_reason(status.state, status.reason)
+    if status.summary:
+        yield "Role", status.summary
+    yield from _problem_rows(status)
+    if status.wan:
+        yield "Uplink", f"{status.wan}, IPv4 MTU {status.ipv4_mtu}" if status.ipv4_mtu else status.wan
+    for delegation in status.delegated:
+        yield "Delegation", f"{delegation.prefix}{_lifetime(delegation)}"
+    for lan in status.lan_prefixes:
+        yield "LAN", f"{lan.prefix} on {lan.interface}"
+    if pref64 := status.pref64:
+        label = "NAT64" if status.role == TranslatorRole.CLAT else "Prefix"
+        yield label, f"{pref64.prefix} from {pref64.source}{_lifetime(pref64)}"
+    if status.mode:
+        yield "Mode", _with_reason(f"{status.mode}, as {status.clat_prefix or status.clat_address}", status.mode_reason)
+    yield "Data path", _with_reason(status.datapath, status.datapath_reason)
+    yield "Packets", _traffic(status.packets, directions(status))
+    if status.pool:
+        yield "Pool", f"{status.pool['held']:,} of {status.pool['size']:,} addresses are held"
+    if dropped := status.packets.dropped:
+        yield "Dropped", ", ".join(f"{count:,} {reason}" for reason, count in dropped.items())
+    if status.dns:
+        yield "DNS", _dns(status.dns)
+
+
+def directions(status: Status) -> tuple[str, str]:
+    """Returns what the two packet counters mean in this role."""
+    return ("to IPv6", "to IPv4") if status.role in tuple(TranslatorRole) else ("outward", "inward")
+
+
+def _problem_rows(status: Status) -> Iterator[tuple[str, str]]:
+    if status.cause:
+        yield "Advice", status.cause.advice
+    for problem in status.other_problems:
+        yield problem.severity.capitalize(), problem.text
+        yield "Advice", problem.advice
 
 
 def _with_reason(text: str, reason: str | None) -> str:
     return f"{text}: {reason}" if reason else text
 
 
-def _lifetime(entry: Message) -> str:
-    seconds = entry["expires_in"]
+def _lifetime(prefix: PrefixStatus) -> str:
+    seconds = prefix.expires_in
     if seconds is None:
         return ""
-    units = (86400, "days"), (3600, "h"), (60, "min")
-    size, unit = next((each for each in units if seconds >= 2 * each[0]), (1, "s"))
-    return f", {seconds // size} {unit} left"
+    for size, unit in _UNITS:
+        if seconds >= 2 * size:
+            return f", {seconds // size} {unit} left"
+    return f", {seconds} s left"
 
 
-def totals(status: Message) -> tuple[int, int]:
-    fast, slow = status["packets"]["ebpf"], status["packets"]["python"]
-    return fast["4to6"] + slow["4to6"], fast["6to4"] + slow["6to4"]
+def _traffic(packets: Packets, names: tuple[str, str]) -> str:
+    total = packets.total
+    text = f"{total.to_ipv6:,} {names[0]}, {total.to_ipv4:,} {names[1]}"
+    if total.both:
+        text += f" ({packets.ebpf.both / total.both:.1%} in the kernel)"
+    return text
 
 
-def directions(status: Message) -> tuple[str, str]:
-    """What the totals mean."""
-    return ("to IPv6", "to IPv4") if status["role"] in ("clat", "siit") else ("outward", "inward")
-
-
-def summary_rows(status: Message) -> Iterator[tuple[str, str]]:
-    yield "State", _with_reason(status["state"], status["reason"])
-    for key in "summary", "warning":
-        if status[key]:
-            yield "Role" if key == "summary" else "Warning", status[key]
-    if status["wan"]:
-        yield "Uplink", status["wan"] + (f", IPv4 MTU {status['ipv4_mtu']}" if status["ipv4_mtu"] else "")
-    for delegation in status["delegated"]:
-        yield "Delegation", delegation["prefix"] + _lifetime(delegation)
-    for lan in status["lan_prefixes"]:
-        yield "LAN", f"{lan['prefix']} on {lan['interface']}"
-    if pref64 := status["pref64"]:
-        yield (
-            "NAT64" if status["role"] == "clat" else "Prefix",
-            f"{pref64['prefix']} from {pref64['source']}{_lifetime(pref64)}",
-        )
-    if status["mode"]:
-        own = status["clat_prefix"] or status["clat_address"]
-        yield "Mode", _with_reason(f"{status['mode']}, as {own}", status.get("mode_reason"))
-    yield "Data path", _with_reason(status["datapath"], status["datapath_reason"])
-    packets, (sent, received) = status["packets"], totals(status)
-    share = f" ({sum(packets['ebpf'].values()) / (sent + received):.1%} in the kernel)" if sent or received else ""
-    out, back = directions(status)
-    yield "Packets", f"{sent:,} {out}, {received:,} {back}{share}"
-    if pool := status.get("pool"):
-        yield "Pool", f"{pool['held']:,} of {pool['size']:,} addresses are held"
-    if packets["dropped"]:
-        yield "Dropped", ", ".join(f"{count:,} {reason}" for reason, count in packets["dropped"].items())
-    if dns := status["dns"]:
-        counters = dns["counters"]
-        servers = [
-            each["address"] + ("" if each["state"] == "ok" else f" ({each['state']})") for each in dns["upstreams"]
-        ]
-        counted = (
-            f"queries: {counters['queries']:,}, cached: {counters['cache_hits']:,}, failed: {counters['failed']:,}"
-        )
-        yield "DNS", f"{', '.join(servers) or 'no upstream'}; {counted}"
-        for problem in dns["problems"]:
-            yield "DNS problem", problem
-    if status["web_problem"]:
-        yield "Page problem", status["web_problem"]
+def _dns(dns: DnsStatus) -> str:
+    servers = [each.address if each.state == "ok" else f"{each.address} ({each.state})" for each in dns.upstreams]
+    queries, cached, failed = (dns.counters[name] for name in ("queries", "cache_hits", "failed"))
+    return f"{', '.join(servers) or 'no upstream'}; queries: {queries:,}, cached: {cached:,}, failed: {failed:,}"

@@ -1,96 +1,126 @@
-"""The TUN with both translators behind it."""
+"""The TUN, with the eBPF program in front of it and the Python translator behind it."""
 
 import asyncio
 import errno
-from collections.abc import Callable
+import logging
+from collections.abc import Callable, Mapping
+from typing import Protocol
 
-from clat.agent.role import Role
+from clat.clock import now
 from clat.config.schema import Config
-from clat.control.client import Message
+from clat.datapath.counters import Directions, IcmpErrors, Packets, Sample
 from clat.datapath.ebpf import FastPath
 from clat.datapath.observer import LiveObserver
 from clat.datapath.tun import Tun
 from clat.datapath.tun_reader import TunReader
+from clat.debug import log_changes
 from clat.errors import FatalError
+from clat.model.names import DatapathKind
 from clat.xlat.config import TranslatorConfig
-from clat.xlat.translator import PacketFunction, Translator
+from clat.xlat.drops import DropReason
+from clat.xlat.translator import Observer, PacketFunction, Translator
+
+log = logging.getLogger(__name__)
+
+
+class PacketRole(Protocol):
+    """What the data path needs to know of a role."""
+
+    uses_ebpf: bool
+    drop_hints: Mapping[DropReason, str]
+
+    def packet_function(self, translator: TranslatorConfig, observer: Observer) -> PacketFunction: ...
 
 
 class Datapath:
-    def __init__(self, config: Config, role: Role) -> None:
-        self.role = role
-        self._function: PacketFunction | None = None
-        self._must_be_fast = config.datapath == "ebpf"
+    """Make it while root, because loading the eBPF program needs more than the agent keeps."""
+
+    def __init__(self, config: Config, role: PacketRole) -> None:
+        self._role = role
+        self._requires_ebpf = config.datapath is DatapathKind.EBPF
         self.fast_path: FastPath | None = None
-        self.why_python: str | None = 'datapath = "python" is set' if config.datapath == "python" else None
+        self.why_python: str | None = None
         if not role.uses_ebpf:
-            self._fall_back(OSError(errno.ENOTSUP, f"the {config.role} role has no eBPF path"))
-        if not self.why_python:
+            self._fall_back(f"the {config.role} role has no eBPF path")
+        elif config.datapath is DatapathKind.PYTHON:
+            self._fall_back('datapath = "python" is set')
+        else:
             try:
                 self.fast_path = FastPath()
             except OSError as error:
-                self._fall_back(error)
+                self._fall_back(error.strerror)
         self.tun = Tun(config.device)
-        self.observer = LiveObserver()
-        self._translation: TranslatorConfig | None = None
-        self.on_device_lost: Callable[[], None] = lambda: None
+        self.observer = LiveObserver(role.drop_hints)
+        self._loaded: TranslatorConfig | None = None
+        self._function: PacketFunction | None = None
 
-    def _fall_back(self, error: OSError) -> None:
-        if self._must_be_fast:
-            raise FatalError(f'eBPF is not available: {error.strerror}; or set datapath = "auto"')
-        self.fast_path, self.why_python = None, error.strerror
+    @property
+    def kind(self) -> DatapathKind:
+        return DatapathKind.EBPF if self.fast_path else DatapathKind.PYTHON
+
+    def watch(self, changed: Callable[[], None]) -> None:
+        """Has `changed` called when the path MTU shrinks or the device is lost."""
+        self.observer.changed = changed
 
     def reconnect(self) -> None:
         try:
             self.tun.connect()
         except OSError as error:
-            if error.errno != errno.EEXIST:  # we still hold it
+            if error.errno != errno.EEXIST:  # This error means that we still hold it.
                 raise
-        self._translation = None
+        self._loaded = None
 
-    async def load(self, translation: TranslatorConfig, ifindex: int) -> None:
+    async def load(self, wanted: TranslatorConfig, ifindex: int) -> None:
         """Fills the maps before it attaches the program, which may take over from an earlier agent's."""
         try:
-            if translation != self._translation:
+            if wanted != self._loaded:
+                log_changes(log, "datapath", self._loaded, wanted)
+                self._loaded = None  # If this fails halfway, the maps hold neither table.
                 # A large table takes a while, and packets keep flowing meanwhile.
-                pump = await asyncio.to_thread(self._build, translation)
-                self._translation = translation
-                asyncio.get_running_loop().add_reader(self.tun.fd, self._drain, pump)
+                reader = await asyncio.to_thread(self._build, wanted)
+                self._loaded = wanted
+                asyncio.get_running_loop().add_reader(self.tun.fd, self._drain, reader)
             if self.fast_path:
                 self.fast_path.attach(ifindex)
         except OSError as error:
-            if error.errno in (errno.ENODEV, errno.ENOMEM):
+            is_passing = error.errno in (errno.ENODEV, errno.ENOMEM)
+            if is_passing or not self.fast_path:
                 raise
-            self._fall_back(error)
-            await self.load(translation, ifindex)
+            self._fall_back(error.strerror)
+            await self.load(wanted, ifindex)
 
-    def _build(self, translation: TranslatorConfig) -> TunReader:
+    def sample(self) -> Sample:
+        """An IPv6 router's error is no sign of life from the NAT64, so it does not count as received."""
+        total = self.packets().total
+        return Sample(now(), total.to_ipv6, total.to_ipv4 - self.observer.counters.from_routers)
+
+    def packets(self) -> Packets:
+        counters = self.observer.counters
+        return Packets(
+            ebpf=Directions(*self.fast_path.counts()) if self.fast_path else Directions(),
+            python=Directions(counters.to_ipv6, counters.to_ipv4),
+            dropped=dict(sorted(counters.dropped.items())),
+            icmp_errors=IcmpErrors(counters.errors_sent, counters.errors_suppressed),
+        )
+
+    def _fall_back(self, reason: str | None) -> None:
+        if self._requires_ebpf:
+            raise FatalError(f'eBPF is not available: {reason}; or set datapath = "auto"')
+        log.debug("Python carries every packet: %s", reason)
+        self.fast_path, self.why_python = None, reason
+
+    def _build(self, wanted: TranslatorConfig) -> TunReader:
         if self.fast_path:
-            self.fast_path.load(translation)
-        earlier, self._function = self._function, self.role.packet_function(translation, self.observer)
+            self.fast_path.load(wanted)
+        earlier, self._function = self._function, self._role.packet_function(wanted, self.observer)
         if isinstance(earlier, Translator) and isinstance(self._function, Translator):
-            self._function.reassembly = earlier.reassembly  # with the fragments that are under way
+            self._function.reassembly = earlier.reassembly  # It holds the fragments that are under way.
         return TunReader(self.tun.fd, self._function)
 
-    def _drain(self, pump: TunReader) -> None:
+    def _drain(self, reader: TunReader) -> None:
         try:
-            pump.drain()
-        except OSError:
+            reader.drain()
+        except OSError:  # Someone has deleted the device.
             asyncio.get_running_loop().remove_reader(self.tun.fd)
-            self._translation = None
-            self.on_device_lost()
-
-    def traffic(self) -> tuple[int, int]:
-        """Packets sent, and received from beyond the NAT64: an IPv6 router's error is no sign of life."""
-        fast, slow = self.fast_path.counts() if self.fast_path else (0, 0), self.observer.counters
-        return fast[0] + slow.to_ipv6, fast[1] + slow.to_ipv4 - slow.from_routers
-
-    def packets(self) -> Message:
-        fast = self.fast_path.counts() if self.fast_path else (0, 0)
-        counters = self.observer.counters
-        return {
-            "ebpf": {"4to6": fast[0], "6to4": fast[1]},
-            "python": {"4to6": counters.to_ipv6, "6to4": counters.to_ipv4},
-            "dropped": dict(sorted(counters.dropped.items())),
-            "icmp_errors": {"sent": counters.errors_sent, "suppressed": counters.errors_suppressed},
-        }
+            self._loaded = None
+            self.observer.changed()

@@ -9,8 +9,8 @@ from clat.doctor.rules import passes
 from clat.doctor.survey import Survey
 from clat.errors import ClatError
 from clat.kernel import sysctl
-from clat.kernel.nftables import FILTER_TABLE
 from clat.kernel.programs import run_program
+from clat.kernel.ruleset import FILTER_TABLE
 
 
 class Filter(NamedTuple):

@@ -1,4 +1,4 @@
-"""What the line offers: from the agent if one runs, else by asking the line ourselves. It takes no lease."""
+"""What the uplink offers. It comes from the agent if one runs, and otherwise we ask ourselves, but take no lease."""
 
 import asyncio
 import socket
@@ -7,21 +7,24 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from ipaddress import IPv6Address, IPv6Network
 
+from clat.clock import now
 from clat.config.schema import Config
-from clat.control.client import Message
-from clat.kernel import system
+from clat.control.status import Status
+from clat.kernel.resolv_conf import system_resolvers
 from clat.model.facts import Facts
-from clat.model.kernel import Kernel, Route
+from clat.model.kernel import Interface, Kernel, Route
 from clat.model.learned import Learned, RaState
-from clat.model.plan import Interface
-from clat.services.drivers import Driver, Reports
+from clat.model.names import Pref64Source, State
+from clat.services import sockets
+from clat.services.drivers import Driver, Reports, Wire
 from clat.services.machine import StateMachine
-from clat.services.sockets import neighbour_socket
+from clat.services.wan import wires
 from clat.services.wan.pcp import PcpClient
+from clat.services.wan.plan import dns_target, pcp_target
 from clat.services.wan.rfc7050 import DnsDiscovery
 from clat.services.wan.routers import RouterListener
 from clat.topology.native_ipv4 import native_route
-from clat.topology.pref64 import choose_pref64, inquiries
+from clat.topology.pref64 import choose_pref64
 from clat.topology.uplink import Uplink, find_uplink
 from clat.wire import nd
 
@@ -32,25 +35,34 @@ TIMEOUT = 2.5
 class Survey:
     config: Config
     kernel: Kernel
-    status: Message | None
+    status: Status | None
     uplink: Uplink
-    native: Route | None
+    native_ipv4: Route | None
     pref64: IPv6Network | None
-    pref64_source: str | None
-    source: IPv6Address | None  # of the gateway's own questions
-    hears_router: bool
+    pref64_source: Pref64Source | None
+    source: IPv6Address | None  # The gateway's own queries come from this address.
+
+    @property
+    def hears_router(self) -> bool:
+        return bool(self.uplink.learned.ra.routers)
+
+    @property
+    def clat_prefix(self) -> IPv6Network | None:
+        return (self.status.clat_prefix if self.status else None) or self.config.clat_prefix
 
 
-async def converse(
-    machine: StateMachine,
-    port: Interface,
+async def run_until(
     is_done: Callable[[], object],
+    wire: Wire,
+    machine: StateMachine,
+    interface: Interface,
     own: socket.socket | None = None,
-    *listeners: socket.socket,
+    listener: socket.socket | None = None,
 ) -> None:
+    """Drives a state machine until it has found what we want, or the time is up."""
     done = asyncio.Event()
-    driver = Driver("", machine, port, Reports(lambda: done.set() if is_done() else None), own)
-    for listener in listeners:
+    driver = Driver(wire, machine, interface, Reports(lambda: done.set() if is_done() else None), own)
+    if listener:
         driver.listen(listener, machine.receive)
     driver.step()
     with suppress(TimeoutError):
@@ -58,44 +70,71 @@ async def converse(
     driver.close()
 
 
-async def take_survey(config: Config, kernel: Kernel, status: Message | None) -> Survey:
-    if status:
-        config = replace(config, wan=status["wan"], lan=tuple(status["lan"]), device=status["device"])
-        if status["state"] in ("up", "degraded") and not status["pref64"]:  # no other setting lets it do without
-            config = replace(config, pref64="none")
+async def take_survey(config: Config, kernel: Kernel, status: Status | None) -> Survey:
+    return await (_from_agent(config, kernel, status) if status else _from_uplink(config, kernel))
 
-    def look(learned: Learned) -> Uplink:
-        return find_uplink(config, Facts(system.now(), kernel, learned, system_resolvers=system.resolvers()))
 
-    uplink = look(Learned())
-    if uplink.port and (uplink.fault or not status):
-        routers, own = RouterListener(RaState()), neighbour_socket(uplink.port, nd.ROUTER_ADVERTISEMENT)
-        routers.attach(uplink.port.mac, system.now())
-        await converse(routers, uplink.port, lambda: routers.advertised.pref64, own)
-        uplink = look(Learned(uplink.name, routers.advertised))
-    source = next((each.ip for each in uplink.addresses), None)
-    if status:
-        uplink = replace(uplink, resolvers=tuple(map(IPv6Address, status["resolvers"])))
-        source = IPv6Address(status["source_address"]) if status["source_address"] else source
-        pref64, origin = (
-            (IPv6Network(found["prefix"]), found["source"]) if (found := status["pref64"]) else (None, None)
-        )
-    else:
-        if uplink.port and not choose_pref64(config, uplink, system.now()):
-            uplink = replace(uplink, learned=await _ask_for_pref64(config, uplink, uplink.port, source))
-        chosen = choose_pref64(config, uplink, system.now())
-        pref64, origin = (chosen.grant.prefix, chosen.source) if chosen else (None, None)
-    stands_by = status["state"] == "standby" if status else config.native_ipv4 == "yield"
-    native = native_route(config, kernel, uplink) if stands_by else None
+async def _from_agent(config: Config, kernel: Kernel, status: Status) -> Survey:
+    config = replace(config, wan=status.wan, lan=status.lan, device=status.device)
+    if status.state in (State.UP, State.DEGRADED) and not status.pref64:  # No other setting lets it do without one.
+        config = replace(config, pref64="none")
+    uplink = _uplink(config, kernel, Learned())
+    if uplink.problem:
+        uplink = await _with_advertisements(config, kernel, uplink)
+    uplink = replace(uplink, resolvers=status.resolvers)
     return Survey(
-        config, kernel, status, uplink, native, pref64, origin, source, bool(uplink.learned.advertised.routers)
+        config,
+        kernel,
+        status,
+        uplink,
+        native_ipv4=native_route(config, kernel, uplink) if status.state is State.STANDBY else None,
+        pref64=status.pref64.prefix if status.pref64 else None,
+        pref64_source=status.pref64.source if status.pref64 else None,
+        source=status.source_address or uplink.best_address,
     )
 
 
-async def _ask_for_pref64(config: Config, uplink: Uplink, port: Interface, source: IPv6Address | None) -> Learned:
-    by_pcp, by_dns = inquiries(config, uplink, None, source)
-    pcp = PcpClient(by_pcp, None, system.now()) if by_pcp else None
-    dns = DnsDiscovery(by_dns, None, system.now()) if by_dns else None
-    asking = [each for each in (pcp, dns) if each]
-    await asyncio.gather(*(converse(each, port, lambda: any(one.offer for one in asking)) for each in asking))
-    return replace(uplink.learned, pcp_pref64=pcp.offer if pcp else None, dns_pref64=dns.offer if dns else None)
+async def _from_uplink(config: Config, kernel: Kernel) -> Survey:
+    uplink = await _with_advertisements(config, kernel, _uplink(config, kernel, Learned()))
+    if uplink.interface and not choose_pref64(config, uplink, now()):
+        uplink = replace(uplink, learned=await _ask_for_pref64(config, uplink, uplink.interface))
+    pref64 = choose_pref64(config, uplink, now())
+    return Survey(
+        config,
+        kernel,
+        None,
+        uplink,
+        native_ipv4=native_route(config, kernel, uplink) if config.native_ipv4 == "yield" else None,
+        pref64=pref64.prefix if pref64 else None,
+        pref64_source=pref64.source if pref64 else None,
+        source=uplink.best_address,
+    )
+
+
+def _uplink(config: Config, kernel: Kernel, learned: Learned) -> Uplink:
+    return find_uplink(config, Facts(now(), kernel, learned, system_resolvers=system_resolvers()))
+
+
+async def _with_advertisements(config: Config, kernel: Kernel, uplink: Uplink) -> Uplink:
+    if not uplink.interface:
+        return uplink
+    routers, own = RouterListener(RaState()), sockets.nd_socket(uplink.interface, nd.ROUTER_ADVERTISEMENT)
+    routers.attach(uplink.interface.mac, now())
+    await run_until(lambda: routers.advertised.pref64, wires.RA, routers, uplink.interface, own)
+    return _uplink(config, kernel, Learned(uplink.name, routers.advertised))
+
+
+async def _ask_for_pref64(config: Config, uplink: Uplink, interface: Interface) -> Learned:
+    """Asks by PCP and by DNS at once, and stops at the first prefix."""
+    clients: dict[Wire, PcpClient | DnsDiscovery] = {}
+    if target := pcp_target(config, uplink, uplink.best_address):
+        clients[wires.PCP] = PcpClient(target, None, now())
+    if target := dns_target(config, uplink, uplink.best_address, chosen=None):
+        clients[wires.DNS] = DnsDiscovery(target, None, now())
+
+    def has_offer() -> bool:
+        return any(client.offer for client in clients.values())
+
+    await asyncio.gather(*(run_until(has_offer, wire, client, interface) for wire, client in clients.items()))
+    offers = {wire: client.offer for wire, client in clients.items()}
+    return replace(uplink.learned, pcp_pref64=offers.get(wires.PCP), dns_pref64=offers.get(wires.DNS))

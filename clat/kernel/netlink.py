@@ -1,6 +1,7 @@
 """Links, addresses and routes through pyroute2. Every call blocks, and must stay out of the event loop's thread."""
 
 import errno
+import logging
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -29,15 +30,19 @@ _PERMANENT, _NO_PREFIX_ROUTE = 0x80, 0x200
 _UNICAST, _UNREACHABLE, _REJECTING, _CLONED, _SCOPE_LINK = 1, 7, (6, 7, 8), 0x200, 253
 _CLSACT_EGRESS, _NTF_PROXY, _TO_TABLE, _RULE_PRIORITY = 0xFFFFFFF3, 0x8, 1, 464
 _ALREADY_GONE = (errno.ENOENT, errno.ESRCH, errno.ENODEV, errno.EADDRNOTAVAIL)
+log = logging.getLogger(__name__)
 
 
 @contextmanager
 def explained(action: str, harmless: tuple[int, ...] = ()) -> Iterator[None]:
+    """Puts the kernel's refusal into words, and logs a change that it has made."""
     try:
         yield
     except NetlinkError as error:
         if error.code not in harmless:
             raise ClatError(f"the kernel refused to {action}: {os.strerror(error.code)}") from None
+    else:
+        log.debug("netlink: %s", action)
 
 
 class Netlink:
@@ -70,7 +75,7 @@ class Netlink:
             self._socket.link("set", index=index, ifalias=OUR_ALIAS, flags=0, change=_IFF_MULTICAST)
 
     def set_device(self, index: int, mtu: int, is_up: bool) -> None:
-        with explained("bring the TUN up or down"):
+        with explained(f"set the TUN {'up' if is_up else 'down'} with an MTU of {mtu}"):
             self._socket.link("set", index=index, mtu=mtu, state="up" if is_up else "down")
 
     def delete_device(self, index: int) -> None:
@@ -102,11 +107,11 @@ class Netlink:
         self._request(ndmsg, kind, flags, attributes, family=AF_INET6, ifindex=index, flags=_NTF_PROXY)
 
     def add_ip_rule(self, rule: IpRule) -> None:
-        with explained(f"add a rule for {rule.interface}", (errno.EEXIST,)):
+        with explained(f"add the rule {rule}", (errno.EEXIST,)):
             self._change_ip_rule(rtnl.RTM_NEWRULE, NLM_F_CREATE | NLM_F_EXCL, rule)
 
     def delete_ip_rule(self, rule: IpRule) -> None:
-        with explained(f"remove the rule for {rule.interface}", _ALREADY_GONE):
+        with explained(f"remove the rule {rule}", _ALREADY_GONE):
             self._change_ip_rule(rtnl.RTM_DELRULE, 0, rule)
 
     def _change_ip_rule(self, kind: int, flags: int, rule: IpRule) -> None:
@@ -119,11 +124,11 @@ class Netlink:
 
     def add_route(self, route: Route, index: int | None) -> None:
         # Appending never replaces someone else's route.
-        with explained(f"add the route to {route.destination}", (errno.EEXIST,)):
+        with explained(f"add the route {route}", (errno.EEXIST,)):
             self._change_route(rtnl.RTM_NEWROUTE, NLM_F_CREATE | NLM_F_APPEND, route, index)
 
     def delete_route(self, route: Route, index: int | None) -> None:
-        with explained(f"remove the route to {route.destination}", _ALREADY_GONE):
+        with explained(f"remove the route {route}", _ALREADY_GONE):
             self._change_route(rtnl.RTM_DELROUTE, 0, route, index)
 
     def _change_address(self, kind: int, flags: int, address: Address, index: int) -> None:
@@ -182,6 +187,7 @@ def _link(message: Any) -> Link:
         kind=(details and details.get_attr("IFLA_INFO_KIND")) or "",
         is_ours=message.get_attr("IFLA_IFALIAS") == OUR_ALIAS,
         accept_ra=sysctl.read(f"ipv6/conf/{name}/accept_ra") or 0,
+        has_ipv6=sysctl.read(f"ipv6/conf/{name}/disable_ipv6") == 0,
     )
 
 

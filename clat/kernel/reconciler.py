@@ -1,163 +1,235 @@
-"""The one place that changes the kernel: it applies the difference between a Plan and a dump."""
+"""The one place that changes the kernel. It applies the difference between a KernelState and a dump.
+
+A change that the kernel refuses costs that change alone: it is returned as a Refusal, and the others are still made.
+The exception is the filter, without which nothing else is touched.
+"""
 
 import asyncio
-from collections.abc import Callable
+import logging
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
-from ipaddress import IPv4Address
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from enum import Enum, auto
 from typing import Any, TypeVar
 
 from clat.datapath.datapath import Datapath
 from clat.datapath.ebpf.libbpf import FILTER_PRIORITY
-from clat.errors import ClatError
-from clat.kernel import conntrack, sysctl
+from clat.errors import ClatError, FatalError
+from clat.kernel import sysctl
 from clat.kernel.netlink import Netlink
-from clat.kernel.nftables import FILTER_TABLE, REDIRECT_TABLE, Table
-from clat.model.firewall import Nat
-from clat.model.kernel import OUR_PROTOCOL, Kernel, Link
-from clat.model.plan import Plan
-from clat.services.firewall.rules import render_firewall, render_redirect
+from clat.kernel.nftables import Table
+from clat.kernel.ruleset import FILTER_TABLE, REDIRECT_TABLE, render_filter, render_redirect
+from clat.kernel.state import Device, KernelState, Sysctl
+from clat.model.kernel import OUR_PROTOCOL, Address, IpRule, Kernel, Link, Route
 from clat.store.files import Document
 from clat.store.journal import Journal
 from clat.xlat.config import TranslatorConfig
 
 T = TypeVar("T")
-_NOTHING = TranslatorConfig(own_hosts_only=True)
+_DROP_EVERYTHING = TranslatorConfig(own_hosts_only=True)
+_NO_LINK_LOCAL_ADDRESS = 1  # This is IN6_ADDR_GEN_MODE_NONE.
+log = logging.getLogger(__name__)
+
+
+class Subject(Enum):
+    FILTER = auto()
+    SYSCTL = auto()
+    DEVICE = auto()
+    ADDRESS = auto()
+    ROUTE = auto()
+
+
+@dataclass(frozen=True)
+class Refusal:
+    subject: Subject
+    item: object  # This is the part of the KernelState that could not be added, or the old one that would not go.
+    text: str
 
 
 class Reconciler:
     def __init__(self, journal: Document[Journal]) -> None:
-        self._filter, self._diversion = Table(FILTER_TABLE, render_firewall), Table(REDIRECT_TABLE, render_redirect)
+        self._filter, self._redirect = Table(FILTER_TABLE), Table(REDIRECT_TABLE)
         self._journal = journal
-        self._worker = ThreadPoolExecutor(1, "netlink")
+        self._worker = ThreadPoolExecutor(1, "netlink")  # pyroute2 blocks, and ties its socket to one thread.
         self._netlink = self._worker.submit(Netlink).result()
-        self._cleared_device, self._nat = 0, Nat()
-
-    async def _blocking(self, call: Callable[..., T], *arguments: Any) -> T:
-        return await asyncio.get_running_loop().run_in_executor(self._worker, call, *arguments)
+        self._device_without_ebpf = 0  # This is the index of the TUN from which we have removed any old program.
+        self._refusals: list[Refusal] = []
 
     async def close(self) -> None:
-        await self._blocking(self._netlink.close)
+        await self._in_worker(self._netlink.close)
 
     def invalidate_tables(self) -> None:
         self._filter.invalidate()
-        self._diversion.invalidate()
+        self._redirect.invalidate()
 
-    async def observe(self) -> Kernel:
-        return await self._blocking(self._netlink.dump)
-
-    async def secure_device(self, engine: Datapath) -> Kernel:
-        """A dump in which the TUN exists, is marked as ours, and outlives us."""
-        kernel = await self.observe()
-        if not (device := kernel.links.get(engine.tun.name)) or not device.is_ours:
-            engine.reconnect()  # fails if the name now belongs to someone else
-            kernel = await self.observe()
-        if not (device := kernel.links.get(engine.tun.name)):
-            raise ClatError(f"the device {engine.tun.name} was renamed; give it its name back")
-        if not device.is_ours:
-            await self._blocking(self._netlink.mark_device, device.index)
-            sysctl.write(f"ipv6/conf/{device.name}/addr_gen_mode", 1)  # no link-local address, so no chatter
-        engine.tun.persist()  # only once it is marked, or a crash could leave a device that nobody recognises
-        return kernel
-
-    async def apply(self, plan: Plan, kernel: Kernel, engine: Datapath) -> None:
-        """The filter, then the maps, then the routes: nothing is reachable before it is guarded."""
-        device = kernel.links[engine.tun.name]
-        await self._filter.apply(plan.firewall)
-        self._apply_sysctls(plan)
-        await engine.load(plan.translation or _NOTHING, device.index)
-        if not engine.fast_path and self._cleared_device != device.index:
-            await self._blocking(self._netlink.delete_egress_filter, device.index, FILTER_PRIORITY)
-            self._cleared_device = device.index
-        if (device.enabled, device.mtu) != (plan.device_is_up, plan.device_mtu):
-            await self._blocking(self._netlink.set_device, device.index, plan.device_mtu, plan.device_is_up)
-        await self._apply_addresses(plan, kernel)
-        await self._apply_proxies(plan, kernel)
-        await self._apply_routes(plan, kernel)
-        await self._apply_steering(plan)
-        await self._diversion.apply(plan.diversion)
-        if plan.firewall and plan.firewall.nat != self._nat:
-            await self._forget_stale_flows(plan.firewall.nat, kernel)
-
-    async def remove_everything(self) -> None:
-        """In reverse, so that the filter goes last."""
-        kernel = await self.observe()
-        await self._diversion.apply(None)
-        await self._apply_steering(Plan())
-        await self._apply_routes(Plan(), kernel)
-        await self._apply_proxies(Plan(), kernel)
-        await self._apply_addresses(Plan(), kernel)
-        for link in kernel.links.values():
-            if link.is_ours:
-                await self._blocking(self._netlink.delete_device, link.index)
-        self._apply_sysctls(Plan())
-        await self._filter.apply(None)
-        self._journal.remove()
+    async def dump(self) -> Kernel:
+        return await self._in_worker(self._netlink.dump)
 
     def first_value(self, name: str) -> int | None:
-        """A sysctl as it would be without us."""
+        """Returns a sysctl as it would be without us."""
         return self._journal.value.sysctls.get(name, {}).get(name, sysctl.read(name))
 
+    async def claim_device(self, datapath: Datapath, kernel: Kernel) -> Kernel:
+        """Makes sure that the TUN exists, is marked as ours and outlives us. Returns a dump that shows it."""
+        name = datapath.tun.name
+        if not _own_link(kernel, name):
+            datapath.reconnect()  # This fails if the name now belongs to someone else.
+            if not (device := (await self.dump()).links.get(name)):
+                raise ClatError(f"the device {name} was renamed; give it its name back")
+            await self._in_worker(self._netlink.mark_device, device.index)
+            sysctl.write(f"ipv6/conf/{name}/addr_gen_mode", _NO_LINK_LOCAL_ADDRESS)  # The kernel then sends nothing.
+            kernel = await self.dump()
+        datapath.tun.persist()  # Before it is marked, a crash would leave a device that nobody recognises.
+        return kernel
+
+    async def apply(self, wanted: KernelState, kernel: Kernel, datapath: Datapath) -> list[Refusal]:
+        """The filter comes first, then the maps, then the routes, so that nothing is reachable before it is guarded."""
+        self._refusals = []
+        with self._attempt(Subject.FILTER):
+            await self._filter.apply(render_filter(wanted.firewall_rules))
+        if self._refusals:
+            return self._refusals
+        device = _own_link(kernel, datapath.tun.name)
+        if not device:  # Whatever has its name now is not ours to change or to route into.
+            wanted = wanted.without_interface(datapath.tun.name)
+        self._apply_sysctls(wanted.sysctls)
+        if device:
+            with self._attempt(Subject.DEVICE, wanted.device):
+                await self._apply_device(wanted.device or Device(), device, datapath)
+        await self._apply_addresses(wanted.addresses, kernel)
+        await self._apply_proxies(wanted.proxies, kernel)
+        await self._apply_routes(wanted.routes, kernel)
+        await self._apply_ip_rules(wanted.ip_rules)
+        with self._attempt(Subject.DEVICE, wanted.redirect):
+            await self._redirect.apply(render_redirect(wanted.redirect))
+        return self._refusals
+
+    async def remove_everything(self) -> None:
+        """Works in reverse, so that the filter goes last. Raises ClatError if something stays behind."""
+        self._refusals = []
+        kernel = await self.dump()
+        with self._attempt(Subject.DEVICE):
+            await self._redirect.apply("")
+        await self._apply_ip_rules(())
+        await self._apply_routes((), kernel)
+        await self._apply_proxies((), kernel)
+        await self._apply_addresses((), kernel)
+        for link in kernel.links.values():
+            if link.is_ours:
+                with self._attempt(Subject.DEVICE):
+                    await self._in_worker(self._netlink.delete_device, link.index)
+        self._apply_sysctls(())
+        if not self._refusals:  # What has stayed may lead into a LAN, and then it needs its filter.
+            with self._attempt(Subject.FILTER):
+                await self._filter.apply("")
+        if self._refusals:
+            raise ClatError(f"not everything was removed ({self._refusals[0].text}); run `clat cleanup`")
+        self._journal.remove()
+
+    async def _in_worker(self, call: Callable[..., T], *arguments: Any) -> T:
+        return await asyncio.get_running_loop().run_in_executor(self._worker, call, *arguments)
+
+    @contextmanager
+    def _attempt(self, subject: Subject, item: object = None) -> Iterator[None]:
+        try:
+            yield
+        except FatalError:
+            raise
+        except (ClatError, OSError) as error:
+            log.debug("refused: %s", error)
+            self._refusals.append(Refusal(subject, item, str(error)))
+
     def _record(self, **changes: Any) -> None:
+        """The journal hears of an object before the kernel does, and forgets it only once the kernel has."""
         self._journal.save(replace(self._journal.value, **changes))
 
-    def _apply_sysctls(self, plan: Plan) -> None:
-        wanted = dict(plan.sysctls)
-        for name, undo in reversed(self._journal.value.sysctls.items()):
-            if name not in wanted:
-                for each, value in undo.items():
+    def _apply_sysctls(self, wanted: tuple[Sysctl, ...]) -> None:
+        wanted_names = {each.name for each in wanted}
+        for name, first_values in reversed(self._journal.value.sysctls.items()):
+            if name in wanted_names:
+                continue
+            with self._attempt(Subject.SYSCTL):
+                for each, value in first_values.items():
                     sysctl.write(each, value)
-        self._record(sysctls={name: undo for name, undo in self._journal.value.sysctls.items() if name in wanted})
-        for name, value in plan.sysctls:
-            if sysctl.read(name) not in (None, value):
-                if name not in self._journal.value.sysctls:
-                    self._record(sysctls=self._journal.value.sysctls | {name: sysctl.snapshot(name)})
-                sysctl.write(name, value)
+                self._record(sysctls={key: old for key, old in self._journal.value.sysctls.items() if key != name})
+        for setting in wanted:
+            if sysctl.read(setting.name) in (None, setting.value):
+                continue
+            if setting.name not in self._journal.value.sysctls:
+                self._record(sysctls=self._journal.value.sysctls | {setting.name: sysctl.snapshot(setting.name)})
+            with self._attempt(Subject.SYSCTL, setting):
+                sysctl.write(setting.name, setting.value)
 
-    async def _apply_addresses(self, plan: Plan, kernel: Kernel) -> None:
-        # Addresses carry no mark of their owner on every kernel, so the journal knows which are ours.
-        missing = [address for address in plan.addresses if address not in kernel.addresses]
-        self._record(addresses=tuple(dict.fromkeys((*self._journal.value.addresses, *missing))))
-        for address in self._journal.value.addresses:
-            if address not in plan.addresses and (link := kernel.links.get(address.interface)):
-                await self._blocking(self._netlink.delete_address, address, link.index)
-        self._record(addresses=tuple(each for each in self._journal.value.addresses if each in plan.addresses))
+    async def _apply_device(self, wanted: Device, device: Link, datapath: Datapath) -> None:
+        await datapath.load(wanted.translator or _DROP_EVERYTHING, device.index)
+        if not datapath.fast_path and self._device_without_ebpf != device.index:
+            # An earlier agent's program would go on translating by its old table.
+            await self._in_worker(self._netlink.delete_egress_filter, device.index, FILTER_PRIORITY)
+            self._device_without_ebpf = device.index
+        if (device.enabled, device.mtu) != (wanted.is_up, wanted.mtu):
+            await self._in_worker(self._netlink.set_device, device.index, wanted.mtu, wanted.is_up)
+
+    async def _apply_addresses(self, wanted: tuple[Address, ...], kernel: Kernel) -> None:
+        """Not every kernel can mark an address with its owner, so the journal says which are ours."""
+        missing = [address for address in wanted if address not in kernel.addresses]
+        ours = list(dict.fromkeys((*self._journal.value.addresses, *missing)))
+        self._record(addresses=tuple(ours))
+        for address in [each for each in ours if each not in wanted]:
+            with self._attempt(Subject.ADDRESS, address):
+                if link := kernel.links.get(address.interface):
+                    await self._in_worker(self._netlink.delete_address, address, link.index)
+                ours.remove(address)
+        self._record(addresses=tuple(ours))
         for address in missing:
-            await self._blocking(self._netlink.add_address, address, kernel.links[address.interface].index)
+            with self._attempt(Subject.ADDRESS, address):
+                await self._in_worker(self._netlink.add_address, address, _index(kernel, address.interface))
 
-    async def _apply_proxies(self, plan: Plan, kernel: Kernel) -> None:
-        for proxy in self._journal.value.proxies:
-            if proxy not in plan.proxies and (link := kernel.links.get(proxy.interface)):
-                await self._blocking(self._netlink.delete_proxy, proxy, link.index)
-        self._record(proxies=plan.proxies)
-        for proxy in plan.proxies:  # always, as they vanish without a word when their link goes down
-            await self._blocking(self._netlink.add_proxy, proxy, kernel.links[proxy.interface].index)
+    async def _apply_proxies(self, wanted: tuple[Address, ...], kernel: Kernel) -> None:
+        ours = list(dict.fromkeys((*self._journal.value.proxies, *wanted)))
+        for proxy in [each for each in ours if each not in wanted]:
+            with self._attempt(Subject.ADDRESS, proxy):
+                if link := kernel.links.get(proxy.interface):
+                    await self._in_worker(self._netlink.delete_proxy, proxy, link.index)
+                ours.remove(proxy)
+        self._record(proxies=tuple(ours))
+        for proxy in wanted:  # We add them each round, because they vanish without an event when their link goes down.
+            with self._attempt(Subject.ADDRESS, proxy):
+                await self._in_worker(self._netlink.add_proxy, proxy, _index(kernel, proxy.interface))
 
-    async def _apply_steering(self, plan: Plan) -> None:
-        for rule in set(self._journal.value.ip_rules).difference(plan.ip_rules):
-            await self._blocking(self._netlink.delete_ip_rule, rule)
-        self._record(ip_rules=plan.ip_rules)
-        for rule in plan.ip_rules:
-            await self._blocking(self._netlink.add_ip_rule, rule)
-
-    async def _forget_stale_flows(self, nat: Nat, kernel: Kernel) -> None:
-        nearby = [route.destination for route in kernel.foreign_routes(4) if route.destination.prefixlen]
-
-        def is_stale(source: IPv4Address, destination: IPv4Address) -> bool:
-            return nat.masquerades(source) and not any(destination in network for network in nearby)
-
-        if nat.behind_lans:
-            await self._blocking(conntrack.forget_untranslated, is_stale)
-        self._nat = nat
-
-    async def _apply_routes(self, plan: Plan, kernel: Kernel) -> None:
+    async def _apply_routes(self, wanted: tuple[Route, ...], kernel: Kernel) -> None:
+        """A new route is added before the old one goes, so that no packet falls between the two."""
         present = {route for route in kernel.routes if route.protocol == OUR_PROTOCOL}
-        for route in plan.routes:
+        for route in wanted:
             if route not in present:
-                await self._blocking(self._netlink.add_route, route, _index(kernel.links, route.interface))
-        for route in present.difference(plan.routes):
-            await self._blocking(self._netlink.delete_route, route, _index(kernel.links, route.interface))
+                with self._attempt(Subject.ROUTE, route):
+                    await self._in_worker(self._netlink.add_route, route, _route_index(kernel, route))
+        for route in present.difference(wanted):
+            with self._attempt(Subject.ROUTE, route):
+                await self._in_worker(self._netlink.delete_route, route, _route_index(kernel, route))
+
+    async def _apply_ip_rules(self, wanted: tuple[IpRule, ...]) -> None:
+        ours = list(dict.fromkeys((*self._journal.value.ip_rules, *wanted)))
+        for rule in [each for each in ours if each not in wanted]:
+            with self._attempt(Subject.ROUTE, rule):
+                await self._in_worker(self._netlink.delete_ip_rule, rule)
+                ours.remove(rule)
+        self._record(ip_rules=tuple(ours))
+        for rule in wanted:
+            with self._attempt(Subject.ROUTE, rule):
+                await self._in_worker(self._netlink.add_ip_rule, rule)
 
 
-def _index(links: dict[str, Link], name: str | None) -> int | None:
-    return links[name].index if name else None
+def _own_link(kernel: Kernel, name: str) -> Link | None:
+    link = kernel.links.get(name)
+    return link if link and link.is_ours else None
+
+
+def _index(kernel: Kernel, name: str) -> int:
+    if name not in kernel.links:
+        raise ClatError(f"the interface {name} has gone")
+    return kernel.links[name].index
+
+
+def _route_index(kernel: Kernel, route: Route) -> int | None:
+    return _index(kernel, route.interface) if route.interface else None

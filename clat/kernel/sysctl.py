@@ -1,5 +1,6 @@
 """Network sysctls, named by their path below /proc/sys/net, as interface names may hold dots."""
 
+import logging
 import re
 from pathlib import Path
 
@@ -12,6 +13,7 @@ _OVERWRITES = {
     "ipv4/ip_forward": ("ipv4/conf/*/forwarding", "ipv4/conf/all/accept_redirects"),
     "ipv6/conf/all/forwarding": ("ipv6/conf/*/forwarding", "ipv6/conf/*/force_forwarding"),
 }
+log = logging.getLogger(__name__)
 
 
 def read(name: str) -> int | None:
@@ -27,6 +29,7 @@ def write(name: str, value: int) -> None:
         return
     try:
         (_ROOT / name).write_text(str(value))
+        log.debug("sysctl: %s = %d", name, value)
     except FileNotFoundError:
         pass
     except OSError as error:

@@ -1,1 +1,1 @@
-"""What is known (Facts) and what is wanted (Plan): plain frozen values."""
+"""Plain, frozen values that every layer shares: what is known of the kernel and the provider, and what is wrong."""

@@ -1,6 +1,6 @@
 """What a plan is made from, besides the configuration."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from ipaddress import IPv4Address, IPv6Address, IPv6Network
 
 from clat.model.kernel import Kernel
@@ -9,7 +9,7 @@ from clat.model.learned import AdvertisedPrefix, Learned, TimedPrefix
 
 @dataclass(frozen=True)
 class Provided:
-    """From a platform that runs DHCPv6, assigns the LANs' prefixes, routes and masquerades by itself."""
+    """What we get from a platform that runs DHCPv6, assigns the LANs' prefixes, routes and masquerades by itself."""
 
     delegations: tuple[TimedPrefix, ...] = ()
     assigned: tuple[IPv6Network, ...] = ()
@@ -18,13 +18,13 @@ class Provided:
 
 @dataclass(frozen=True)
 class Facts:
-    now: float
-    kernel: Kernel
+    now: float = field(repr=False)
+    kernel: Kernel = field(repr=False)
     learned: Learned = Learned()
     provided: Provided | None = None
-    announced: tuple[AdvertisedPrefix, ...] = ()
-    path_mtu: int | None = None  # what a recent Packet Too Big said
-    forwarded_before: bool = False  # IPv6 forwarding is on by someone else's choice
-    has_other_firewall: bool = False  # for IPv6
-    secret: bytes = b""  # makes our choice of address ours alone, and the same each time
+    lan_prefixes: tuple[AdvertisedPrefix, ...] = ()  # These are the prefixes that we have advertised so far.
+    path_mtu: int | None = None  # This is what a recent Packet Too Big said.
+    forwarded_before: bool = False  # IPv6 forwarding is on by someone else's choice.
+    has_other_firewall: bool = False  # Someone else filters IPv6 on this machine.
+    secret: bytes = field(default=b"", repr=False)  # It makes our choice of address ours alone, and repeatable.
     system_resolvers: tuple[IPv4Address | IPv6Address, ...] = ()

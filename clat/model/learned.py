@@ -1,4 +1,7 @@
-"""What the provider has told us. Times are seconds on the agent's clock, which only a reboot resets."""
+"""What the provider has told us. Times are seconds on the agent's clock, which only a reboot resets.
+
+These values are stored in the journal and the state file, so a field that is renamed needs `stored_as`.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
@@ -7,60 +10,62 @@ from ipaddress import IPv6Address, IPv6Network
 from clat.model.stored import stored_as
 
 FOREVER = float(1 << 40)
-_UNIQUE_LOCAL = IPv6Network("fc00::/7")
+INFINITY = 0xFFFFFFFF  # Neighbour discovery and DHCPv6 both write an endless lifetime like this.
+MAX_DUID_BYTES = 130  # RFC 9915 §11.1
 
 
 def until(now: float, lifetime: float) -> float:
-    return FOREVER if lifetime == 0xFFFFFFFF else now + lifetime
+    return FOREVER if lifetime == INFINITY else now + lifetime
 
 
-def is_unique_local(prefix: IPv6Network) -> bool:
-    return prefix.subnet_of(_UNIQUE_LOCAL)
-
-
-def is_routable(prefix: IPv6Network) -> bool:
-    """Global or unique-local unicast."""
-    return prefix.prefixlen >= 16 and (int(prefix.network_address) >> 125 == 1 or is_unique_local(prefix))
+def _shifted(time: float, seconds: float) -> float:
+    return time + seconds if time < FOREVER else time
 
 
 @dataclass(frozen=True)
 class TimedPrefix:
-    """A prefix, or an address as a /128, for a time."""
+    """A prefix with its lifetimes. An address is a /128."""
 
     prefix: IPv6Network
     valid_until: float = FOREVER
     preferred_until: float = FOREVER
-    excluded: IPv6Network | None = None  # RFC 6603
-    source: IPv6Address | None = field(default=None, metadata=stored_as("giver"))
+    excluded: IPv6Network | None = None  # The provider keeps this part of a delegation (RFC 6603).
+    source: IPv6Address | None = field(default=None, metadata=stored_as("giver"))  # This router or server named it.
 
     @property
     def address(self) -> IPv6Address:
         return self.prefix.network_address
 
     def shifted(self, seconds: float) -> "TimedPrefix":
-        valid, preferred = (time + seconds * (time < FOREVER) for time in (self.valid_until, self.preferred_until))
+        valid, preferred = _shifted(self.valid_until, seconds), _shifted(self.preferred_until, seconds)
         return replace(self, valid_until=valid, preferred_until=preferred)
 
 
-def alive(grants: Iterable[TimedPrefix | None], now: float) -> tuple[TimedPrefix, ...]:
-    return tuple(grant for grant in grants if grant and grant.valid_until > now)
+def alive(prefixes: Iterable[TimedPrefix | None], now: float) -> tuple[TimedPrefix, ...]:
+    return tuple(each for each in prefixes if each and each.valid_until > now)
 
 
 @dataclass(frozen=True)
 class Lease:
-    server: bytes = b""
+    """What one DHCPv6 server has bound to us."""
+
+    server: bytes = b""  # This is the server's DUID.
     delegations: tuple[TimedPrefix, ...] = ()
     addresses: tuple[TimedPrefix, ...] = ()
     renew_at: float = FOREVER
     rebind_at: float = FOREVER
-    reconfigure_key: bytes = b""
+    reconfigure_key: bytes = field(default=b"", repr=False)
     replay_counter: int = 0
+
+    def __post_init__(self) -> None:
+        if len(self.server) > MAX_DUID_BYTES:
+            raise ValueError("the server's DUID is too long")
 
     def shifted(self, seconds: float) -> "Lease":
         return replace(
             self,
-            delegations=tuple(grant.shifted(seconds) for grant in self.delegations),
-            addresses=tuple(grant.shifted(seconds) for grant in self.addresses),
+            delegations=tuple(each.shifted(seconds) for each in self.delegations),
+            addresses=tuple(each.shifted(seconds) for each in self.addresses),
             renew_at=self.renew_at + seconds,
             rebind_at=self.rebind_at + seconds,
         )
@@ -77,53 +82,66 @@ class Information:
 
 @dataclass(frozen=True)
 class RaState:
-    """What the uplink's routers say, the latest news first."""
+    """What the uplink's routers advertise. In each list, the newest entry comes first."""
 
     routers: tuple[TimedPrefix, ...] = ()
     prefixes: tuple[TimedPrefix, ...] = ()
     resolvers: tuple[TimedPrefix, ...] = ()
     pref64: tuple[TimedPrefix, ...] = ()
-    mentions_dhcpv6: bool = False
+    mentions_dhcpv6: bool = False  # An advertisement had the M or the O flag.
 
 
 @dataclass(frozen=True)
 class ProbeResult:
-    """What probes from one address have shown."""
+    """Whether the provider carries packets from one address."""
 
     address: IPv6Address
-    failures: int = 0  # in a row
+    failures: int = 0  # This many probes in a row have failed.
     review_at: float = FOREVER
 
 
 @dataclass(frozen=True)
 class Learned:
-    uplink: str | None = None  # where all this was heard
-    advertised: RaState = RaState()
+    uplink: str | None = None  # All the rest was learned on this interface.
+    ra: RaState = field(default=RaState(), metadata=stored_as("advertised"))
     lease: Lease = Lease()
     information: Information = Information()
     pcp_pref64: TimedPrefix | None = None
     dns_pref64: TimedPrefix | None = None
-    platform_pref64: TimedPrefix | None = None
-    dhcpv6_is_taken: bool = False  # another client holds the port
+    platform_pref64: TimedPrefix | None = None  # This one comes from `clat provision`.
+    dhcpv6_is_taken: bool = False  # Another client holds the port.
+    # Until then, we wait for a first delegation before we settle for a mode that needs none.
     delegation_deadline: float = field(default=FOREVER, metadata=stored_as("patience_until"))
-    claimed: IPv6Address | None = None
-    conflicts: tuple[TimedPrefix, ...] = ()  # addresses that turned out to be someone else's
+    # This address has passed duplicate address detection.
+    unique_address: IPv6Address | None = field(default=None, metadata=stored_as("claimed"))
+    conflicts: tuple[TimedPrefix, ...] = ()  # These addresses have failed it.
     probe_results: tuple[ProbeResult, ...] = field(default=(), metadata=stored_as("verdicts"))
 
-    def times(self) -> Iterator[float]:
-        """When something here runs out."""
-        heard = self.advertised
-        grants = heard.routers + heard.prefixes + heard.resolvers + heard.pref64 + self.conflicts
-        yield from (self.delegation_deadline, *(verdict.review_at for verdict in self.probe_results))
-        offers = self.pcp_pref64, self.dns_pref64, self.platform_pref64
-        for grant in filter(None, (*grants, *self.lease.delegations, *self.lease.addresses, *offers)):
-            yield from (grant.valid_until, grant.preferred_until)
+    def probe_result(self, address: IPv6Address | None) -> ProbeResult | None:
+        return next((result for result in self.probe_results if result.address == address), None)
+
+    def is_blocked(self, address: IPv6Address | None) -> bool:
+        """Whether the last probe showed that the provider drops packets from this address."""
+        result = self.probe_result(address)
+        return bool(result and result.failures)
+
+    def deadlines(self) -> Iterator[float]:
+        """Yields each time at which something here runs out."""
+        yield self.delegation_deadline
+        for result in self.probe_results:
+            yield result.review_at
+        advertised = *self.ra.routers, *self.ra.prefixes, *self.ra.resolvers, *self.ra.pref64
+        leased = *self.lease.delegations, *self.lease.addresses
+        for each in *advertised, *leased, *self.conflicts, self.pcp_pref64, self.dns_pref64, self.platform_pref64:
+            if each:
+                yield each.valid_until
+                yield each.preferred_until
 
 
 @dataclass(frozen=True)
 class AdvertisedPrefix:
-    """A prefix that LAN hosts may still hold (RFC 9096 §3.5)."""
+    """A prefix that we have advertised on a LAN, and that its hosts may still hold (RFC 9096 §3.5)."""
 
     interface: str
     prefix: IPv6Network
-    stale_until: float | None = None  # None while it is current
+    stale_until: float | None = None  # It is None while the prefix is current.

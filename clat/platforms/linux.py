@@ -1,4 +1,4 @@
-"""Plain Linux, where every job is ours. Under systemd it hears how we are (sd_notify(3))."""
+"""Plain Linux, where every job is ours. Other platforms override what they do themselves."""
 
 import os
 import socket
@@ -6,32 +6,35 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from clat.config.schema import Config
+from clat.kernel.state import KernelState
 from clat.model.facts import Provided
-from clat.model.plan import Plan
+from clat.topology.topology import Topology
 
 
 class Platform:
     def __init__(self) -> None:
-        self._manager: socket.socket | None = None
+        self._systemd: socket.socket | None = None
         if address := os.environ.pop("NOTIFY_SOCKET", None):
-            self._manager = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
+            self._systemd = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
             with suppress(OSError):
-                self._manager.connect("\0" + address[1:] if address.startswith("@") else address)
+                self._systemd.connect("\0" + address[1:] if address.startswith("@") else address)
 
     def watch(self, changed: Callable[[], None]) -> None:
-        """Calls `changed` whenever `look` may find something new."""
+        """Calls `changed` whenever `poll` may find something new."""
 
     async def poll(self, config: Config) -> tuple[Config, Provided | None]:
+        """Returns the configuration with the interfaces that the platform has chosen, and what it has learned."""
         return config, None
 
-    def ours_of(self, plan: Plan) -> Plan:
-        """The plan without what the platform carries out."""
-        return plan
+    def ours_of(self, wanted: KernelState) -> KernelState:
+        """Returns the part that we apply ourselves."""
+        return wanted
 
-    async def hand_over(self, plan: Plan) -> None:
-        """Gives it the rest."""
+    async def hand_over(self, config: Config, topology: Topology, wanted: KernelState) -> None:
+        """Gives the platform the rest."""
 
     def sd_notify(self, news: str) -> None:
-        if self._manager:
+        """Tells systemd how we are, if it has started us (sd_notify(3))."""
+        if self._systemd:
             with suppress(OSError):
-                self._manager.send(news.encode())
+                self._systemd.send(news.encode())

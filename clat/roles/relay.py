@@ -1,62 +1,117 @@
-"""What the operators' roles share: they sit between links that someone else configures."""
+"""What the operators' roles share. They sit between links that someone else configures."""
 
-from dataclasses import replace
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from ipaddress import IPv4Interface
 
 from clat.config.schema import Config
+from clat.control.status import Status
+from clat.kernel.state import KernelState, Sysctl
 from clat.model.facts import Facts
-from clat.model.firewall import Firewall, Pinhole
 from clat.model.kernel import Address, Kernel, Link
-from clat.model.plan import Plan
-from clat.roles.gateway import plan_gateway
-from clat.services.translator.sysctls import device_sysctls, ipv6_forwarding
-from clat.services.web.plan import plan_web
+from clat.model.names import Side, Step
+from clat.model.problem import Problem, Severity, error
+from clat.roles.base import BaseRole
+from clat.services import forwarding
+from clat.services.base import Service
+from clat.services.firewall.plan import Policy, plan_policy
+from clat.services.firewall.service import FirewallService
+from clat.topology.lans import Lan
+from clat.topology.topology import Topology, find_topology
+from clat.topology.uplink import MAX_MTU, Uplink
+from clat.xlat.config import MIN_IPV6_MTU
 
-STEERED_TABLE = 464
-LAST_RESORT = 1 << 20  # a metric behind everyone's
+RULE_TABLE = 464  # Our `ip rule`s lead to this routing table.
+
+LINK_DOWN = error("relay-link-down", Step.UPLINK, Side.LOCAL, "Bring the link up, and give it its routes.")
+INCOMPLETE = error("relay-incomplete", Step.UPLINK, Side.LOCAL, "Complete the configuration, and reload.")
+
+
+@dataclass(frozen=True)
+class RelayPlan:
+    summary: str
+    ipv4_mtu: int | None = None
+
+
+class RelayService(Service[RelayPlan]):
+    """Takes the place of the translator service. Each role has its own `plan`."""
+
+    step = Step.TRANSLATOR
+    severity = Severity.ERROR
+
+    def status(self, plan: RelayPlan, status: Status) -> None:
+        status.summary, status.ipv4_mtu = plan.summary, plan.ipv4_mtu
+
+
+def is_also_router(config: Config) -> bool:
+    """Whether the relay has been given one of a home router's jobs besides."""
+    return config.runs_dhcpv6 or config.advertises or config.serves_dns
+
+
+class Relay(BaseRole):
+    def topology(self, config: Config, facts: Facts) -> Topology:
+        if not is_also_router(config):
+            return Topology(Uplink(config.wan), tuple(Lan(name) for name in config.lan))
+        # A relay neither waits for a NAT64 nor stands by. Its own service says what it waits for.
+        return replace(find_topology(config, facts, translates=False), problem=None, is_standby=False)
+
+
+def relay_policy(config: Config, facts: Facts, topology: Topology) -> Policy:
+    """A relay exists to let strangers in, so it filters translated traffic only if it is told to."""
+    if is_also_router(config):
+        policy = plan_policy(config, facts, topology)
+    else:
+        policy = Policy(
+            config.device,
+            topology.uplink.name,
+            filters_native=config.filters_native,
+            passes_ipsec=config.firewall.pass_ipsec,
+            pinholes=config.firewall.open,
+        )
+    return replace(policy, filters_translated=bool(config.firewall.enabled))
+
+
+class RelayFirewall(FirewallService):
+    policy = staticmethod(relay_policy)
+
+
+def forwarding_state(config: Config, facts: Facts, topology: Topology, versions: Collection[int]) -> KernelState:
+    """Returns what every relay needs in order to forward these versions of IP through its device."""
+    sysctls: list[Sysctl] = []
+    if 6 in versions:
+        sysctls += forwarding.ipv6_forwarding(config, facts, topology.uplink.name)
+    if 4 in versions:
+        sysctls.append(forwarding.IPV4_FORWARDING)
+    sysctls += forwarding.device_sysctls(config.device)
+    return KernelState(sysctls=tuple(sysctls), addresses=forwarding.source_on_device(config, topology))
+
+
+def device_mtu(link_mtu: int) -> int:
+    return max(MIN_IPV6_MTU, min(link_mtu, MAX_MTU))
 
 
 def links_with_routes(kernel: Kernel, version: int) -> list[Link]:
-    """Those that are up and lead somewhere, the default route's first."""
-    routes = sorted(kernel.foreign_routes(version), key=lambda route: route.destination.prefixlen > 0)
-    useful = (r for r in routes if r.interface and not (r.destination.is_link_local or r.destination.is_multicast))
-    links = (kernel.links[str(route.interface)] for route in useful)
+    """Returns the links that are up and lead somewhere, with the default route's first."""
+    links = []
+    for route in sorted(kernel.foreign_routes(version), key=lambda route: not route.is_default):
+        if route.interface and not route.destination.is_link_local and not route.destination.is_multicast:
+            links.append(kernel.link_of(route))
     return [link for link in dict.fromkeys(links) if link.carrier and not link.is_ours and link.name != "lo"]
 
 
-def link_fault(config: Config, kernel: Kernel, versions: tuple[int, ...]) -> str | None:
+def link_problem(config: Config, kernel: Kernel, versions: Collection[int]) -> Problem | None:
+    """While there is a problem, a relay keeps its device down, which tells a routing daemon to withdraw it."""
     for name in filter(None, (config.wan, *config.lan)):
         if name not in kernel.links or not kernel.links[name].carrier:
-            return f"{name} is down"
-    return next(
-        (f"no link with an IPv{each} route is up" for each in versions if not links_with_routes(kernel, each)), None
-    )
+            return LINK_DOWN.saying(f"{name} is down")
+    for version in versions:
+        if not links_with_routes(kernel, version):
+            return LINK_DOWN.saying(f"no link with an IPv{version} route is up")
+    return None
 
 
 def borrowed_address(config: Config, kernel: Kernel) -> tuple[Address, ...]:
     """On a device without an IPv4 address, even the loose reverse-path filter is strict. So it shares one of ours."""
     links = [*config.lan, *(link.name for link in links_with_routes(kernel, 4))]
-    found = [each.ip for name in links for each in kernel.ipv4_on(name) if not each.is_link_local]
-    return tuple(Address(config.device, IPv4Interface(each)) for each in found[:1])
-
-
-def relay_plan(config: Config, facts: Facts, fault: str | None, versions: tuple[int, ...]) -> Plan:
-    """A start for the role's own plan. While it waits, the device is down, which tells a routing daemon."""
-    has_jobs = config.runs_dhcpv6 or config.advertises or config.serves_dns
-    base = plan_gateway(config, facts, translates=False) if has_jobs else Plan(wan=config.wan, lans=config.lan)
-    openings = tuple(Pinhole(each.protocol, each.port, each.to) for each in config.firewall.open)
-    firewall = base.firewall or Firewall(
-        config.device, config.wan, guards_native=config.filters_native, openings=openings
-    )
-    sysctls = [*ipv6_forwarding(config, facts, config.wan)] if 6 in versions else []
-    return replace(
-        base,
-        state="waiting" if fault else "up",
-        reason=fault,
-        broken_step="uplink" if fault else None,
-        expects_replies=False,
-        firewall=replace(firewall, guards_translated=bool(config.firewall.enabled)),
-        sysctls=(*sysctls, *[("ipv4/ip_forward", 1)] * (4 in versions), *device_sysctls(config.device)),
-        device_is_up=not fault,
-        web=plan_web(config, facts.kernel, config.wan),
-    )
+    found = [address.ip for name in links for address in kernel.ipv4_on(name) if not address.is_link_local]
+    return (Address(config.device, IPv4Interface(found[0])),) if found else ()

@@ -1,10 +1,10 @@
-"""What every protocol looks like to its driver."""
+"""What every protocol looks like to its driver. A protocol does no I/O: it is given bytes and the time."""
 
 from ipaddress import IPv6Address
 from random import SystemRandom
 from typing import NamedTuple, Protocol
 
-rng = SystemRandom()  # transaction numbers must not be guessable
+rng = SystemRandom()  # Transaction numbers must not be guessable.
 
 
 class Send(NamedTuple):
@@ -17,12 +17,13 @@ class Send(NamedTuple):
 class StateMachine(Protocol):
     @property
     def deadline(self) -> float:
-        """When `poll` next has something to do."""
+        """The time at which `poll` next has something to do."""
 
     def receive(self, data: bytes, sender: IPv6Address, now: float) -> None:
-        """Raises Malformed, and has then changed nothing."""
+        """Raises Malformed for a message that it cannot read, and has then changed nothing."""
 
-    def poll(self, now: float) -> list[Send]: ...
+    def poll(self, now: float) -> list[Send]:
+        """Returns the messages that are due."""
 
 
 def jittered(seconds: float) -> float:

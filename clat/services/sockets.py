@@ -1,91 +1,130 @@
-"""The sockets that the protocols speak through, each tied to one interface."""
+"""The sockets that the protocols speak through, each bound to one interface."""
 
 import ctypes
 import socket
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from ipaddress import IPv6Address
+from typing import NamedTuple
 
-from clat.model.plan import Interface
+from clat.model.kernel import Interface
 from clat.wire import nd
+from dnsproxy.settings import DNS_PORT
 
-_ICMP6_FILTER, _ATTACH_FILTER, _ETHERTYPE_IPV6, _EVERY_ETHERTYPE = 1, 26, 0x86DD, 3
-_LOAD_BYTE, _LOAD_WORD, _LOAD_LONG, _IF_EQUAL, _RETURN = 0x30, 0x28, 0x20, 0x15, 0x06
-# Classic BPF as (operation, skip if true, skip if false, operand): ICMPv6, or UDP from port 53.
-_ICMP_OR_DNS = (
-    (_LOAD_BYTE, 0, 0, 6),
-    (_IF_EQUAL, 3, 0, socket.IPPROTO_ICMPV6),
-    (_IF_EQUAL, 0, 3, socket.IPPROTO_UDP),
-    (_LOAD_WORD, 0, 0, 40),
-    (_IF_EQUAL, 0, 1, 53),
-    (_RETURN, 0, 0, 0xFFFF),
-    (_RETURN, 0, 0, 0),
+# These are from linux/icmpv6.h, asm/socket.h, linux/if_ether.h and linux/filter.h.
+ICMPV6_FILTER = 1
+SO_ATTACH_FILTER = 26
+ETH_P_ALL = 0x0003
+ETH_P_IPV6 = 0x86DD
+BPF_LD_W_ABS = 0x20
+BPF_LD_H_ABS = 0x28
+BPF_LD_B_ABS = 0x30
+BPF_JEQ = 0x15
+BPF_RET = 0x06
+
+# These are offsets in an IPv6 packet.
+_NEXT_HEADER, _SOURCE, _DESTINATION, _SOURCE_PORT = 6, 8, 24, 40
+
+
+class _Instruction(NamedTuple):
+    """This is struct sock_filter, one instruction of classic BPF."""
+
+    code: int
+    operand: int
+    skip_if_true: int = 0
+    skip_if_false: int = 0
+
+
+_ACCEPT, _IGNORE = _Instruction(BPF_RET, 0xFFFF), _Instruction(BPF_RET, 0)
+_ICMPV6_OR_DNS_ANSWER = (
+    _Instruction(BPF_LD_B_ABS, _NEXT_HEADER),
+    _Instruction(BPF_JEQ, socket.IPPROTO_ICMPV6, skip_if_true=3),
+    _Instruction(BPF_JEQ, socket.IPPROTO_UDP, skip_if_false=3),
+    _Instruction(BPF_LD_H_ABS, _SOURCE_PORT),
+    _Instruction(BPF_JEQ, DNS_PORT, skip_if_false=1),
+    _ACCEPT,
+    _IGNORE,
 )
 
 
-def _on(port: Interface, kind: int, protocol: int = 0) -> socket.socket:
-    opened = socket.socket(socket.AF_INET6, kind | socket.SOCK_NONBLOCK, protocol)
-    try:
-        opened.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, port.name.encode())
+@contextmanager
+def _opening(family: int, kind: int, protocol: int = 0) -> Iterator[socket.socket]:
+    """Closes the socket if setting it up fails."""
+    with ExitStack() as on_failure:
+        yield on_failure.enter_context(socket.socket(family, kind | socket.SOCK_NONBLOCK, protocol))
+        on_failure.pop_all()
+
+
+@contextmanager
+def _opening_on(interface: Interface, kind: int, protocol: int = 0) -> Iterator[socket.socket]:
+    with _opening(socket.AF_INET6, kind, protocol) as opened:
+        opened.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.name.encode())
         opened.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_LOOP, 0)
-    except OSError:
-        opened.close()
-        raise
-    return opened
+        yield opened
 
 
-def neighbour_socket(port: Interface, icmp_type: int) -> socket.socket:
-    opened = _on(port, socket.SOCK_RAW, socket.IPPROTO_ICMPV6)
-    blocked = [0xFFFFFFFF] * 8
-    blocked[icmp_type >> 5] ^= 1 << (icmp_type & 31)
-    opened.setsockopt(socket.IPPROTO_ICMPV6, _ICMP6_FILTER, struct.pack("8I", *blocked))
-    opened.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVHOPLIMIT, 1)
-    for option in socket.IPV6_MULTICAST_HOPS, socket.IPV6_UNICAST_HOPS:
-        opened.setsockopt(socket.IPPROTO_IPV6, option, nd.HOP_LIMIT)
-    return opened
+def nd_socket(interface: Interface, icmp_type: int) -> socket.socket:
+    """Sends neighbour discovery, and receives the messages of one type with their hop limit."""
+    blocked = [0xFFFFFFFF] * 8  # There is one bit for each ICMPv6 type.
+    blocked[icmp_type // 32] ^= 1 << icmp_type % 32
+    with _opening_on(interface, socket.SOCK_RAW, socket.IPPROTO_ICMPV6) as opened:
+        opened.setsockopt(socket.IPPROTO_ICMPV6, ICMPV6_FILTER, struct.pack("8I", *blocked))
+        opened.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVHOPLIMIT, 1)
+        opened.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, nd.HOP_LIMIT)
+        opened.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_UNICAST_HOPS, nd.HOP_LIMIT)
+        return opened
 
 
 def udp_socket(
-    port: Interface, address: IPv6Address | None = None, number: int = 0, shared: bool = False
+    interface: Interface, address: IPv6Address | None = None, port: int = 0, shared: bool = False
 ) -> socket.socket:
-    opened = _on(port, socket.SOCK_DGRAM)
-    try:
+    with _opening_on(interface, socket.SOCK_DGRAM) as opened:
         opened.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
         opened.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, shared)
-        opened.bind((str(address or "::"), number, 0, port.index))
-    except OSError:
-        opened.close()
-        raise
-    return opened
+        opened.bind((str(address or "::"), port, 0, interface.index))
+        return opened
 
 
-def join_group(port: Interface, group: IPv6Address) -> socket.socket:
-    opened = _on(port, socket.SOCK_DGRAM)
-    opened.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, struct.pack("16sI", group.packed, port.index))
-    return opened
+def group_member(interface: Interface, group: IPv6Address) -> socket.socket:
+    """Keeps the interface in a multicast group for as long as it is open."""
+    with _opening_on(interface, socket.SOCK_DGRAM) as opened:
+        opened.setsockopt(
+            socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, struct.pack("16sI", group.packed, interface.index)
+        )
+        return opened
 
 
-def packet_sender(port: Interface) -> socket.socket:
-    """Takes whole IPv6 packets, with any source."""
-    return _on(port, socket.SOCK_RAW, socket.IPPROTO_RAW)
+def packet_sender(interface: Interface) -> socket.socket:
+    """Sends whole IPv6 packets, with any source."""
+    with _opening_on(interface, socket.SOCK_RAW, socket.IPPROTO_RAW) as opened:
+        return opened
 
 
-def packet_listener(port: Interface) -> socket.socket:
-    """Sees what arrives before routing or any filter does."""
-    return _tap(port, _ETHERTYPE_IPV6, _ICMP_OR_DNS)
+def packet_listener(interface: Interface) -> socket.socket:
+    """Sees the ICMPv6 and the DNS answers that arrive, before routing or any filter does."""
+    return _tap(interface, ETH_P_IPV6, _ICMPV6_OR_DNS_ANSWER)
 
 
-def watch_address(port: Interface, address: IPv6Address) -> socket.socket:
-    """Sees the IPv6 packets from and to an address, whichever way they go."""
-    at = max(at for at in range(0, 16, 4) if any(address.packed[at : at + 4]))
-    word = int.from_bytes(address.packed[at : at + 4])
-    program = (_LOAD_LONG, 0, 0, 8 + at), (_IF_EQUAL, 2, 0, word), (_LOAD_LONG, 0, 0, 24 + at), (_IF_EQUAL, 0, 1, word)
-    return _tap(port, _EVERY_ETHERTYPE, (*program, (_RETURN, 0, 0, 0xFFFF), (_RETURN, 0, 0, 0)))
+def address_listener(interface: Interface, address: IPv6Address) -> socket.socket:
+    """Sees the packets from and to an address, in both directions. It compares only the last word that is not zero."""
+    offset = max(offset for offset in range(0, 16, 4) if any(address.packed[offset : offset + 4]))
+    word = int.from_bytes(address.packed[offset : offset + 4])
+    program = (
+        _Instruction(BPF_LD_W_ABS, _SOURCE + offset),
+        _Instruction(BPF_JEQ, word, skip_if_true=2),
+        _Instruction(BPF_LD_W_ABS, _DESTINATION + offset),
+        _Instruction(BPF_JEQ, word, skip_if_false=1),
+        _ACCEPT,
+        _IGNORE,
+    )
+    return _tap(interface, ETH_P_ALL, program)
 
 
-def _tap(port: Interface, ethertype: int, steps: Sequence[tuple[int, int, int, int]]) -> socket.socket:
-    opened = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK, 0)
-    program = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *step) for step in steps))
-    opened.setsockopt(socket.SOL_SOCKET, _ATTACH_FILTER, struct.pack("HP", len(steps), ctypes.addressof(program)))
-    opened.bind((port.name, ethertype))
-    return opened
+def _tap(interface: Interface, ethertype: int, program: Sequence[_Instruction]) -> socket.socket:
+    packed = (struct.pack("HBBI", each.code, each.skip_if_true, each.skip_if_false, each.operand) for each in program)
+    code = ctypes.create_string_buffer(b"".join(packed))
+    with _opening(socket.AF_PACKET, socket.SOCK_DGRAM) as opened:
+        opened.setsockopt(socket.SOL_SOCKET, SO_ATTACH_FILTER, struct.pack("HP", len(program), ctypes.addressof(code)))
+        opened.bind((interface.name, ethertype))  # Until now it received nothing, so nothing has missed the filter.
+        return opened

@@ -1,5 +1,6 @@
-"""Dataclasses to JSON and back, checked against their annotations."""
+"""Turns dataclasses into JSON's values and back, and checks them against their annotations on the way in."""
 
+import math
 from dataclasses import fields, is_dataclass
 from types import NoneType, UnionType
 from typing import Any, get_args, get_origin
@@ -16,19 +17,14 @@ def encode(value: Any) -> Any:
         return [encode(item) for item in value]
     if isinstance(value, bytes):
         return value.hex()
-    return value if isinstance(value, str | int | float | None) else str(value)
+    return value if isinstance(value, int | float | None) else str(value)
 
 
 def decode(shape: Any, value: Any) -> Any:
     """Raises ValueError or TypeError. Missing fields take their defaults, so a later release may add some."""
     origin, parts = get_origin(shape), get_args(shape)
     if origin is UnionType:
-        for part in parts[:-1]:
-            try:
-                return decode(part, value)
-            except (ValueError, TypeError):
-                continue
-        return decode(parts[-1], value)
+        return _decode_first_that_fits(parts, value)
     if is_dataclass(shape) and isinstance(shape, type):
         given = _typed(value, dict)
         present = [field for field in fields(shape) if stored_name(field) in given]
@@ -38,10 +34,23 @@ def decode(shape: Any, value: Any) -> Any:
     if origin is tuple:
         return tuple(decode(parts[0], item) for item in _typed(value, list))
     if shape is float:
-        return float(_typed(value, int | float))
+        if not math.isfinite(_typed(value, int | float)):
+            raise ValueError(f"unexpected {value}")
+        return float(value)
     if shape in (str, int, bool, NoneType):
         return _typed(value, shape)
-    return (bytes.fromhex if shape is bytes else shape)(_typed(value, str))
+    if shape is bytes:
+        return bytes.fromhex(_typed(value, str))
+    return shape(_typed(value, str))  # Addresses, prefixes and enums are all made from their text.
+
+
+def _decode_first_that_fits(shapes: tuple[Any, ...], value: Any) -> Any:
+    for shape in shapes[:-1]:
+        try:
+            return decode(shape, value)
+        except (ValueError, TypeError):
+            continue
+    return decode(shapes[-1], value)
 
 
 def _typed(value: Any, shape: Any) -> Any:

@@ -1,4 +1,7 @@
-"""What the next start needs after a crash: written before the change that it records."""
+"""What the next start needs after a crash. It is written before the change that it records.
+
+A field that is renamed needs `stored_as`.
+"""
 
 from dataclasses import dataclass, field
 
@@ -10,13 +13,14 @@ from clat.store.files import Directory, Document
 
 @dataclass(frozen=True)
 class Journal:
-    sysctls: dict[str, dict[str, int]] = field(default_factory=dict)  # for each one that we set, how to undo it
+    # For each sysctl that we have set, these are the values to write in order to undo that.
+    sysctls: dict[str, dict[str, int]] = field(default_factory=dict)
     addresses: tuple[Address, ...] = ()
     proxies: tuple[Address, ...] = ()
     ip_rules: tuple[IpRule, ...] = field(default=(), metadata=stored_as("steering"))
-    secret: bytes = b""  # a copy, for when the state directory cannot be written
+    secret: bytes = b""  # This copy serves when the state directory cannot be written.
     learned: Learned = Learned()
-    boot: str = ""  # whose clock the times in `learned` are on
+    boot: str = ""  # The times in `learned` are on the clock of this boot.
 
 
 def open_journal(runtime: Directory) -> Document[Journal]:

@@ -1,8 +1,9 @@
-"""What must survive a reboot."""
+"""What must survive a reboot. A field that is renamed needs `stored_as`."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
-from clat.model.learned import AdvertisedPrefix, Lease
+from clat.model.learned import MAX_DUID_BYTES, AdvertisedPrefix, Lease
+from clat.model.stored import stored_as
 from clat.store.files import Directory, Document
 
 
@@ -16,24 +17,28 @@ class Moment:
 
 
 @dataclass(frozen=True)
-class State:
+class StoredState:
     duid: bytes = b""
     secret: bytes = b""
     uplink: str | None = None
     lease: Lease = Lease()
-    announced: tuple[AdvertisedPrefix, ...] = ()
+    lan_prefixes: tuple[AdvertisedPrefix, ...] = field(default=(), metadata=stored_as("announced"))
     saved: Moment = Moment()
 
-    def as_of(self, now: Moment) -> "State":
-        """On this boot's clock. A wrong calendar does little harm: the server is asked to confirm the lease."""
+    def __post_init__(self) -> None:
+        if len(self.duid) > MAX_DUID_BYTES:
+            raise ValueError("the DUID is too long")
+
+    def as_of(self, now: Moment) -> "StoredState":
+        """Moves the times onto this boot's clock. A wrong calendar does little harm, as the server confirms a lease."""
         if now.boot == self.saved.boot:
             return self
         elapsed = max(0, now.calendar - self.saved.calendar)
         lease = self.lease.shifted(now.clock - self.saved.clock - elapsed)
-        return replace(
-            self, saved=now, lease=lease, announced=tuple(replace(each, stale_until=None) for each in self.announced)
-        )
+        # A stale prefix is withdrawn for the full time again, because we cannot tell whether its hosts have heard us.
+        lan_prefixes = tuple(replace(each, stale_until=None) for each in self.lan_prefixes)
+        return replace(self, saved=now, lease=lease, lan_prefixes=lan_prefixes)
 
 
-def open_state(directory: Directory) -> Document[State]:
-    return Document(directory, "state.json", State, version=1)
+def open_state(directory: Directory) -> Document[StoredState]:
+    return Document(directory, "state.json", StoredState, version=1)

@@ -1,1 +1,1 @@
-"""One planner a role: Config and Facts in, Plan out."""
+"""The decisions that several services depend on. They are made once a round, purely, and topology.py holds them."""

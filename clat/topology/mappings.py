@@ -1,38 +1,87 @@
-"""Which side of the translator each explicit mapping's host is on, and the routes that follow. Tables get large."""
+"""Which hosts are on the translator's IPv4 side, and what they appear as in IPv6."""
 
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from functools import lru_cache
-from ipaddress import IPv4Address, IPv4Network, summarize_address_range
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, summarize_address_range
 from itertools import islice
-from typing import NamedTuple
 
-from clat.xlat.addresses import Eam
+from clat.config.schema import Config
+from clat.model.addresses import OWN_IPV4, collapsed
+from clat.model.kernel import Kernel
+from clat.topology.mode import ModeChoice
+from clat.xlat.addresses import Eam, embedding
 from clat.xlat.mapping import network_table
 
 MAX_ROUTES = 512
 
 
-class Sides(NamedTuple):
-    near: tuple[Eam, ...]  # an IPv4 host here gets an IPv6 address
-    routes: tuple[IPv4Network, ...]  # for the others, by which an IPv6 host gets an IPv4 address
-    has_too_many_routes: bool
+@dataclass(frozen=True)
+class ExplicitMappings:
+    """The configured mappings (RFC 7757), sorted by the side of the translator that their host is on."""
+
+    local: tuple[Eam, ...] = ()  # These give an IPv4 host on our side an IPv6 address.
+    remote_routes: tuple[IPv4Network, ...] = ()  # The others give an IPv6 host an IPv4 address, which needs a route.
+    has_too_many_routes: bool = False
 
 
-@lru_cache(2)
-def sides(rules: tuple[Eam, ...], here: tuple[IPv4Network, ...], routed_anyway: tuple[IPv4Network, ...] = ()) -> Sides:
-    local, covered = network_table(here), network_table(routed_anyway)
-    near, far = [], []
-    for rule in rules:
-        if local.find(rule.ipv4, rule.length4):
-            near.append(rule)
-        elif rule.maps_ipv4 and not covered.find(rule.ipv4, rule.length4):
-            far.append((rule.ipv4, rule.ipv4 | rule.suffix_mask))
-    spans: list[list[int]] = []
-    for first, last in sorted(far):
-        if spans and first <= spans[-1][1] + 1:
-            spans[-1][1] = max(spans[-1][1], last)
+@dataclass(frozen=True)
+class Mappings:
+    automatic: tuple[Eam, ...] = ()  # These follow from the mode.
+    explicit: ExplicitMappings = ExplicitMappings()
+    ipv4_hosts: tuple[IPv4Network, ...] = ()  # The translator takes these sources as they are.
+    ipv6_prefixes: tuple[IPv6Network, ...] = ()  # These are routed into the translator.
+
+
+def find_mappings(config: Config, kernel: Kernel, choice: ModeChoice) -> Mappings:
+    subnets = [address.network for address in kernel.ipv4_on(*config.lan)]
+    explicit = sort_by_side(config.eam, (*subnets, IPv4Network(OWN_IPV4)))
+    automatic: tuple[Eam, ...] = ()
+    if choice.prefix:
+        automatic = prefix_mappings(choice.prefix, subnets)
+    elif choice.address:
+        automatic = (address_mapping(choice.internal_address or choice.address),)
+    local = automatic + explicit.local
+    ipv6_prefixes = [mapping.network6 for mapping in local]
+    if choice.prefix:
+        ipv6_prefixes.append(choice.prefix)
+    return Mappings(automatic, explicit, collapsed(mapping.network4 for mapping in local), collapsed(ipv6_prefixes))
+
+
+def prefix_mappings(clat_prefix: IPv6Network, subnets: Iterable[IPv4Network]) -> tuple[Eam, ...]:
+    """Maps our own hosts alone, because a translator that mapped the whole prefix would relay for anyone."""
+    networks = collapsed([*subnets, IPv4Network(OWN_IPV4)])
+    return tuple(embedding(clat_prefix, "clat_prefix", network) for network in networks)
+
+
+def address_mapping(address: IPv6Address) -> Eam:
+    return Eam(int(OWN_IPV4), 32, int(address), 128, "clat_address")
+
+
+@lru_cache(2)  # A table may hold half a million mappings, and seldom changes from one round to the next.
+def sort_by_side(
+    mappings: tuple[Eam, ...], local_networks: tuple[IPv4Network, ...], routed_anyway: tuple[IPv4Network, ...] = ()
+) -> ExplicitMappings:
+    is_local, is_routed = network_table(local_networks).find, network_table(routed_anyway).find
+    local, remote_ranges = [], []
+    for mapping in mappings:
+        if is_local(mapping.ipv4, mapping.length4):
+            local.append(mapping)
+        elif mapping.maps_ipv4 and not is_routed(mapping.ipv4, mapping.length4):
+            remote_ranges.append((mapping.ipv4, mapping.ipv4 | mapping.suffix_mask))
+    routes = tuple(islice(_covering_networks(remote_ranges), MAX_ROUTES + 1))
+    if len(routes) > MAX_ROUTES:
+        return ExplicitMappings(tuple(local), has_too_many_routes=True)
+    return ExplicitMappings(tuple(local), routes)
+
+
+def _covering_networks(ranges: list[tuple[int, int]]) -> Iterator[IPv4Network]:
+    """Does what `collapsed` does, but on integers, which is many times faster for a large table."""
+    merged: list[tuple[int, int]] = []
+    for first, last in sorted(ranges):
+        if merged and first <= merged[-1][1] + 1:
+            merged[-1] = merged[-1][0], max(merged[-1][1], last)
         else:
-            spans.append([first, last])
-    networks = (each for span in spans for each in summarize_address_range(*map(IPv4Address, span)))
-    routes = tuple(islice(networks, MAX_ROUTES + 1))
-    is_too_many = len(routes) > MAX_ROUTES
-    return Sides(tuple(near), () if is_too_many else routes, is_too_many)
+            merged.append((first, last))
+    for first, last in merged:
+        yield from summarize_address_range(IPv4Address(first), IPv4Address(last))

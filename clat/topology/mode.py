@@ -1,165 +1,252 @@
-"""Which IPv6 addresses stand for our IPv4 hosts: a prefix, one claimed address, or the gateway's own."""
+"""Which IPv6 addresses stand for our IPv4 hosts: a prefix, one address of their own, or the gateway's address.
 
-from dataclasses import dataclass, field
-from ipaddress import IPv4Address, IPv6Address, IPv6Network
-from random import Random
+The modes are tried in that order. A mode can be ruled out, and then the next is tried. It can also be undecided while
+duplicate address detection or a probe runs, and then we wait. The choice asks for those tests, the wan service runs
+them, and their results come back as facts in a later round.
+"""
+
+from dataclasses import dataclass
+from ipaddress import IPv4Address, IPv6Address, IPv6Interface, IPv6Network
+from typing import NamedTuple
 
 from clat.config.schema import Config
 from clat.model.facts import Facts
+from clat.model.kernel import Address, Interface
 from clat.model.learned import ProbeResult, alive
-from clat.model.plan import Claim, Probe
-from clat.services.translator.table import OWN_IPV4
-from clat.topology.subnets import SubnetPlan, neutral_prefix
-from clat.topology.uplink import Uplink, ready_interface
+from clat.model.names import Mode, Side, Step
+from clat.model.problem import Problem, error
+from clat.topology.checksum_neutral import neutral_address, neutral_prefix
+from clat.topology.lans import first_lan_with_ipv6
+from clat.topology.subnets import SubnetPlan
+from clat.topology.uplink import Uplink
 from clat.xlat.addresses import embed
-from clat.xlat.checksum import MODULUS
 
-_INTERNAL = IPv6Network("fd63:6c61:7400::/64")  # shared mode's address before NAT; it never leaves the machine
-PROBE_TARGET = IPv4Address("192.0.2.1")  # only gives the echo a direction
-_ADDRESS_ROUNDS, _DELEGATION_ROUNDS = 3, 16  # a provider may take a moment to route what it has just delegated
+PROBE_TARGET = IPv4Address("192.0.2.1")  # It only gives the echo a direction, and the echo never gets that far.
+MAX_PROBED_RESOLVERS = 2
+_ADDRESS_ROUNDS = 3
+_DELEGATION_ROUNDS = 16  # A provider may take a moment to route what it has just delegated.
+_ADDRESS_TRIES = 3
+_INTERNAL = IPv6Network("fd63:6c61:7400::/64")  # Shared mode translates into this before NAT. It never leaves us.
+
+_WAIT = "Wait a few seconds."
+AWAITING_DELEGATION = error("awaiting-delegation", Step.TRANSLATOR, Side.PROVIDER, _WAIT)
+CHECKING_ADDRESS = error("checking-address", Step.TRANSLATOR, Side.LOCAL, _WAIT)
+NO_PREFIX = error("no-prefix", Step.TRANSLATOR, Side.PROVIDER, 'Ask the provider for a prefix, or set mode = "auto".')
+ADDRESS_IN_USE = error("address-in-use", Step.TRANSLATOR, Side.LOCAL, "Set another clat_address, or remove the key.")
+SHARED_MODE_RULED_OUT = error("shared-mode-ruled-out", Step.TRANSLATOR, Side.LOCAL, "Turn fragment_header off.")
 
 
-@dataclass
-class Mode:
-    name: str | None = None
-    reasons: list[str] = field(default_factory=list)  # why no better one
-    waiting_for: str | None = None
+@dataclass(frozen=True)
+class TentativeAddress:
+    """An address that needs duplicate address detection, although no interface of ours will hold it."""
+
+    interface: Interface
+    address: IPv6Address
+
+
+@dataclass(frozen=True)
+class Probe:
+    """Asks whether the provider carries packets from `candidate` as it does those from `control`, our own address."""
+
+    candidate: IPv6Address
+    control: IPv6Address
+    target: IPv6Address
+    resolvers: tuple[IPv6Address, ...]
+    rounds: int
+    due: float = 0  # It tells one probe of an address from the next.
+
+
+@dataclass(frozen=True)
+class ModeChoice:
+    mode: Mode | None = None
+    reason: str | None = None  # It says why a better mode is not in use.
+    problem: Problem | None = None  # It says why there is no mode yet.
     prefix: IPv6Network | None = None
-    address: IPv6Address | None = None  # as the provider sees it
-    internal: IPv6Address | None = None
-    claim: Claim | None = None
-    defended: tuple[tuple[str, IPv6Address], ...] = ()
-    probes: list[Probe] = field(default_factory=list)
+    address: IPv6Address | None = None  # This is the address as the provider sees it.
+    internal_address: IPv6Address | None = None  # In shared mode, the translator uses this one, and NAT replaces it.
+    proxy: Address | None = None  # The kernel answers neighbour solicitations for this address.
+    dad: TentativeAddress | None = None
+    probes: tuple[Probe, ...] = ()
 
 
-def neutral_address(prefix: IPv6Network, pref64: IPv6Network | None, seed: bytes) -> IPv6Address:
-    """Random but repeatable, with a last word that leaves checksums unchanged under a /96 or /32."""
-    bits = 128 - prefix.prefixlen
-    start = (
-        int(prefix.network_address) | (Random(seed + prefix.network_address.packed).getrandbits(bits - 16) or 1) << 16
-    )
-    return IPv6Address(start | (int(OWN_IPV4) - start - int(pref64.network_address if pref64 else 0)) % MODULUS)
+class _Outcome(NamedTuple):
+    """What trying one mode gave. With neither an obstacle nor something to wait for, the mode can be used."""
+
+    obstacle: Problem | None = None
+    waits_for: Problem | None = None
+    prefix: IPv6Network | None = None
+    address: IPv6Address | None = None
+    internal_address: IPv6Address | None = None
 
 
-def is_blocked(uplink: Uplink, address: IPv6Address | None) -> bool:
-    return any(verdict.address == address and verdict.failures for verdict in uplink.learned.probe_results)
+def configured_mode(config: Config, uplink: Uplink) -> Mode | None:
+    if any(own.ip == config.clat_address for own in uplink.addresses):
+        return Mode.SHARED
+    if config.clat_prefix:
+        return Mode.PREFIX
+    if config.clat_address:
+        return Mode.ADDRESS
+    return config.mode
 
 
-class Chooser:
-    def __init__(self, config: Config, facts: Facts, uplink: Uplink, layout: SubnetPlan, pref64: IPv6Network | None):
-        self._config, self._facts, self._uplink, self._layout, self._pref64 = config, facts, uplink, layout, pref64
-        self._mode = Mode()
+class ModeChooser:
+    """Makes one choice, and collects on the way the tests that it needs."""
 
-    def choose(self) -> Mode:
-        config, mode = self._config, self._mode
-        wanted = "prefix" if config.clat_prefix else "address" if config.clat_address else config.mode or "auto"
-        if any(each.ip == config.clat_address for each in self._uplink.addresses):
-            wanted = "shared"
-        self._is_auto = wanted == "auto"
-        steps = {"prefix": self._take_prefix, "address": self._take_address, "shared": self._take_shared}
-        for name, take in steps.items():
-            if wanted not in ("auto", name):
-                continue
-            if obstacle := take():
-                mode.reasons.append(obstacle)
-            elif self._is_auto and name != "prefix" and not self._layout.delegated and self._uplink.awaits_dhcpv6:
-                mode.waiting_for = f"asking for a delegation on {self._uplink.name}"
-                break
+    def __init__(
+        self, config: Config, facts: Facts, uplink: Uplink, subnets: SubnetPlan, pref64: IPv6Network | None
+    ) -> None:
+        self._config, self._facts, self._uplink, self._subnets, self._pref64 = config, facts, uplink, subnets, pref64
+        self._configured = configured_mode(config, uplink)
+        self._obstacles: list[Problem] = []
+        self._probes: list[Probe] = []
+        self._dad: TentativeAddress | None = None
+        self._proxy: Address | None = None
+
+    def choose(self) -> ModeChoice:
+        tries = {Mode.PREFIX: self._try_prefix, Mode.ADDRESS: self._try_address, Mode.SHARED: self._try_shared}
+        for mode in [self._configured] if self._configured else tries:
+            outcome = tries[mode]()
+            if outcome.obstacle:
+                self._obstacles.append(outcome.obstacle)
+            elif mode is not Mode.PREFIX and self._delegation_may_yet_come():
+                return self._waiting(AWAITING_DELEGATION.saying(f"asking for a delegation on {self._uplink.name}"))
+            elif outcome.waits_for:
+                return self._waiting(outcome.waits_for)
             else:
-                mode.name = None if mode.waiting_for else name
-                break
-        else:
-            mode.waiting_for = "; ".join(mode.reasons)
-        if not mode.name:
-            mode.prefix = mode.address = mode.internal = None
-        return mode
+                return self._chosen(mode, outcome)
+        return self._waiting(self._obstacles[-1].saying(self._all_obstacles()))
 
-    def _verdict(self, candidate: IPv6Address, rounds: int) -> ProbeResult | None:
-        """None while it is unknown. Asks for a probe where one is due."""
-        uplink = self._uplink
-        if not (self._is_auto and self._pref64 and (uplink.addresses or uplink.prefixes)):
-            return ProbeResult(candidate)
-        verdict = next((each for each in uplink.learned.probe_results if each.address == candidate), None)
-        if uplink.addresses and not uplink.fault and (not verdict or verdict.review_at <= self._facts.now):
-            target, resolvers = (
-                embed(self._pref64, PROBE_TARGET),
-                tuple(r for r in uplink.resolvers if not r.is_link_local),
-            )
-            review_at = verdict.review_at if verdict else 0
-            self._mode.probes.append(Probe(candidate, uplink.addresses[0].ip, target, resolvers[:2], rounds, review_at))
-        return verdict
+    def _all_obstacles(self) -> str:
+        return "; ".join(obstacle.text for obstacle in self._obstacles)
 
-    def _delegation_works(self) -> bool:
-        """Trusted until a probe says otherwise."""
-        verdict = self._verdict(self._layout.source, _DELEGATION_ROUNDS) if self._layout.source else None
-        return not (verdict and verdict.failures)
+    def _waiting(self, problem: Problem) -> ModeChoice:
+        return ModeChoice(problem=problem, proxy=self._proxy, dad=self._dad, probes=tuple(self._probes))
 
-    def _take_prefix(self) -> str | None:
-        layout = self._layout
+    def _chosen(self, mode: Mode, outcome: _Outcome) -> ModeChoice:
+        return ModeChoice(
+            mode=mode,
+            reason=self._all_obstacles() or None,
+            prefix=outcome.prefix,
+            address=outcome.address,
+            internal_address=outcome.internal_address,
+            proxy=self._proxy,
+            dad=self._dad,
+            probes=tuple(self._probes),
+        )
+
+    def _delegation_may_yet_come(self) -> bool:
+        return not self._configured and not self._subnets.delegations and self._uplink.awaits_dhcpv6
+
+    def _try_prefix(self) -> _Outcome:
+        subnets = self._subnets
         if self._config.clat_prefix:
-            self._mode.prefix = self._config.clat_prefix
-        elif not layout.delegated:
-            return f"no prefix is delegated on {self._uplink.name}"
-        elif not self._delegation_works():
-            return f"the provider does not route {layout.delegated[0].prefix}"
-        elif not layout.translator:
-            return f"{layout.delegated[0].prefix} has no /64 to spare"
-        else:
-            self._mode.prefix = neutral_prefix(layout.translator, self._pref64)
-        return None
+            return _Outcome(prefix=self._config.clat_prefix)
+        if not subnets.delegations:
+            return _Outcome(obstacle=NO_PREFIX.saying(f"no prefix is delegated on {self._uplink.name}"))
+        delegation = subnets.delegations[0].prefix
+        # A delegation is trusted until a probe says otherwise, so that the usual start waits for nothing.
+        result = self._probe(subnets.source, _DELEGATION_ROUNDS) if subnets.source else None
+        if result and result.failures:
+            return _Outcome(obstacle=NO_PREFIX.saying(f"the provider does not route {delegation}"))
+        if not subnets.translator:
+            return _Outcome(obstacle=NO_PREFIX.saying(f"{delegation} has no /64 to spare"))
+        return _Outcome(prefix=neutral_prefix(subnets.translator, self._pref64))
 
-    def _place(self) -> tuple[IPv6Network, str] | None:
-        """The prefix to take an address from, and the interface whose neighbours share it."""
-        uplink, layout = self._uplink, self._layout
-        places = [(prefix, str(uplink.name)) for prefix in uplink.prefixes[:1]]
-        if not (self._is_auto and is_blocked(uplink, layout.source)):
-            on_lans = [(grant.prefix, lan) for lan in self._config.lan for grant in layout.delegated_on(lan)]
-            places = places + on_lans if layout.translator else on_lans + places
+    def _try_address(self) -> _Outcome:
+        uplink = self._uplink
+        place = self._place_for_address()
+        if not place:
+            return _Outcome(obstacle=NO_PREFIX.saying(f"{uplink.name} has no prefix to take an address from"))
+        prefix, link = place
+        address = self._unused_address(prefix)
+        if not address:
+            which = self._config.clat_address or "every address that we try"
+            return _Outcome(obstacle=ADDRESS_IN_USE.saying(f"{which} is in use on {link}"))
+
+        is_in_uplink_prefix = link == uplink.name
+        if is_in_uplink_prefix and uplink.is_point_to_point:
+            # The uplink's prefix is extended to a LAN, so that is where the neighbours are.
+            link = first_lan_with_ipv6(self._config, self._facts) or link
+        if not self._is_unique(address, link):
+            return _Outcome(waits_for=CHECKING_ADDRESS.saying(f"checking that nobody else has {address}"))
+        if is_in_uplink_prefix:
+            result = self._probe(address, _ADDRESS_ROUNDS)
+            if not result:
+                return _Outcome(waits_for=CHECKING_ADDRESS.saying(f"checking that the provider carries {address}"))
+            if result.failures:
+                return _Outcome(obstacle=NO_PREFIX.saying("the provider carries only the gateway's own address"))
+        return _Outcome(address=address)
+
+    def _try_shared(self) -> _Outcome:
+        address = self._config.clat_address or self._uplink.best_address or self._subnets.source
+        if not address:
+            return _Outcome(obstacle=NO_PREFIX.saying(f"{self._uplink.name} has no address to share"))
+        if self._config.translator.fragment_header:
+            return _Outcome(obstacle=SHARED_MODE_RULED_OUT.saying("fragment_header rules out shared mode"))
+        # The internal address changes with the shared one, so that no flow keeps a source NAT that has gone stale.
+        return _Outcome(address=address, internal_address=neutral_address(_INTERNAL, self._pref64, address.packed))
+
+    def _place_for_address(self) -> tuple[IPv6Network, str] | None:
+        """Returns the prefix to take an address from, and the link whose hosts share that prefix."""
+        uplink, subnets = self._uplink, self._subnets
+        on_uplink = [(prefix, str(uplink.name)) for prefix in uplink.prefixes[:1]]
+        on_lans = [
+            (subnet.prefix, lan)
+            for lan in self._config.lan
+            for subnet in subnets.on(lan)
+            if subnets.is_in_best_delegation(subnet.prefix)
+        ]
+        if not self._configured and uplink.learned.is_blocked(subnets.source):
+            places = on_uplink
+        elif subnets.translator:
+            places = on_uplink + on_lans
+        else:  # The delegation is a single /64, which the translator shares with the LAN.
+            places = on_lans + on_uplink
+
         if fixed := self._config.clat_address:
-            return next((each for each in places if fixed in each[0]), (IPv6Network(fixed), str(uplink.name)))
-        return next(iter(places), None)
+            around = (place for place in places if fixed in place[0])
+            return next(around, (IPv6Network(fixed), str(uplink.name)))
+        return places[0] if places else None
 
-    def _take_address(self) -> str | None:
-        uplink, mode = self._uplink, self._mode
-        if not (place := self._place()):
-            return f"{uplink.name} has no prefix to take an address from"
-        prefix, interface = place
-        taken = {grant.address for grant in alive(uplink.learned.conflicts, self._facts.now)}
-        taken |= {each.value.ip for each in self._facts.kernel.addresses if isinstance(each.value.ip, IPv6Address)}
-        picks = (neutral_address(prefix, self._pref64, self._facts.secret + bytes([n])) for n in range(3))
-        choices = [self._config.clat_address] if self._config.clat_address else picks
-        if not (address := next((each for each in choices if each not in taken), None)):
-            return f"{self._config.clat_address or 'every address that we try'} is in use on {interface}"
-        is_on_uplink = interface == uplink.name
-        if is_on_uplink and uplink.is_point_to_point and self._config.lan:
-            interface = self._config.lan[0]  # the prefix is extended to there
-        if not self._claim(address, interface):
-            mode.waiting_for = f"checking that nobody else has {address}"
-        elif is_on_uplink and not (verdict := self._verdict(address, _ADDRESS_ROUNDS)):
-            mode.waiting_for = f"checking that the provider carries {address}"
-        elif is_on_uplink and verdict and verdict.failures:
-            return "the provider carries only the gateway's own address"
-        mode.address = address
-        return None
+    def _unused_address(self, prefix: IPv6Network) -> IPv6Address | None:
+        facts = self._facts
+        in_use = {conflict.address for conflict in alive(self._uplink.learned.conflicts, facts.now)}
+        in_use |= {each.value.ip for each in facts.kernel.addresses if isinstance(each.value.ip, IPv6Address)}
+        if self._config.clat_address:
+            candidates = [self._config.clat_address]
+        else:
+            seeds = (facts.secret + bytes([attempt]) for attempt in range(_ADDRESS_TRIES))
+            candidates = [neutral_address(prefix, self._pref64, seed) for seed in seeds]
+        return next((address for address in candidates if address not in in_use), None)
 
-    def _claim(self, address: IPv6Address, interface: str) -> bool:
-        """Whether it is ours. A link without neighbours, or without a carrier, has nobody to object."""
-        port = ready_interface(self._facts.kernel, interface)
-        if port and port.mac:
-            self._mode.claim = Claim(port, address)
-            if self._uplink.learned.claimed != address:
-                return False
-            self._mode.defended = ((interface, address),)
-        elif interface == self._uplink.name and not self._uplink.is_point_to_point:
+    def _is_unique(self, address: IPv6Address, link: str) -> bool:
+        """Asks for duplicate address detection, and has the kernel defend the address once it has passed."""
+        interface = self._facts.kernel.ready_interface(link)
+        if not interface or not interface.mac:
+            # Nobody can object on a link without neighbours or on a LAN that is down. The uplink we must wait for.
+            return link != self._uplink.name or self._uplink.is_point_to_point
+        self._dad = TentativeAddress(interface, address)
+        if self._uplink.learned.unique_address != address:
             return False
+        self._proxy = Address(link, IPv6Interface(address))
         return True
 
-    def _take_shared(self) -> str | None:
-        own = self._config.clat_address or next((each.ip for each in self._uplink.addresses), self._layout.source)
-        if not own:
-            return f"{self._uplink.name} has no address to share"
-        if self._config.translator.fragment_header:
-            return "fragment_header rules out shared mode"
-        # It changes with the shared address, so that no flow keeps a source translation that has gone stale.
-        self._mode.address, self._mode.internal = own, neutral_address(_INTERNAL, self._pref64, own.packed)
-        return None
+    def _probe(self, candidate: IPv6Address, rounds: int) -> ProbeResult | None:
+        """Returns what is known of the address, or None while nothing is. Asks for a probe if one is due."""
+        uplink = self._uplink
+        can_compare = bool(uplink.addresses or uplink.prefixes)
+        if self._configured or not self._pref64 or not can_compare:
+            return ProbeResult(candidate)  # There is no choice to make or no way to tell, so it counts as working.
+        result = uplink.learned.probe_result(candidate)
+        is_due = not result or result.review_at <= self._facts.now
+        if is_due and uplink.best_address and not uplink.problem:
+            probe = Probe(
+                candidate=candidate,
+                control=uplink.best_address,
+                target=embed(self._pref64, PROBE_TARGET),
+                resolvers=uplink.routed_resolvers[:MAX_PROBED_RESOLVERS],
+                rounds=rounds,
+                due=result.review_at if result else 0,
+            )
+            self._probes.append(probe)
+        return result

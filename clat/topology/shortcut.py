@@ -1,27 +1,53 @@
-"""Whether traffic with the NAT64 may skip its IPv6 pass."""
+"""Whether traffic with the NAT64 may skip its IPv6 pass through routing and the filter."""
 
+from dataclasses import dataclass
 from ipaddress import IPv6Network
 
 from clat.config.schema import Config
+from clat.kernel.state import IngressRedirect
 from clat.model.facts import Facts
-from clat.model.firewall import IngressRedirect
-from clat.model.kernel import MAIN_TABLE
-from clat.topology.mode import Mode
+from clat.model.kernel import MAIN_TABLE, Kernel
+from clat.model.names import Mode, Side, Step
+from clat.model.problem import Problem, warning
+from clat.topology.mode import ModeChoice
 from clat.topology.uplink import Uplink
 
+SHORTCUT_NOT_TAKEN = warning(
+    "shortcut-not-taken", Step.TRANSLATOR, Side.LOCAL, "Remove what stands in its way, or turn translator.shortcut off."
+)
 
-def plan_shortcut(
-    config: Config, facts: Facts, uplink: Uplink, mode: Mode, nat64: IPv6Network | None
-) -> tuple[IngressRedirect | None, str | None]:
-    """The shortcut, or a warning if something stands in its way. Shared mode has none: its NAT is the IPv6 pass."""
-    ours, device = mode.prefix or (mode.address and IPv6Network(mode.address)), facts.kernel.links.get(config.device)
-    if not (config.translator.shortcut and uplink.link and device and nat64 and ours) or mode.internal:
-        return None, None
+
+@dataclass(frozen=True)
+class Shortcut:
+    redirect: IngressRedirect | None = None
+    problem: Problem | None = None  # It says why a shortcut that was asked for is not taken.
+
+
+def find_shortcut(
+    config: Config, facts: Facts, uplink: Uplink, choice: ModeChoice, pref64: IPv6Network | None
+) -> Shortcut:
+    device = facts.kernel.links.get(config.device)
+    if not (config.translator.shortcut and uplink.link and device and pref64):
+        return Shortcut()
+    if choice.mode is Mode.PREFIX and choice.prefix:
+        ours = choice.prefix
+    elif choice.mode is Mode.ADDRESS and choice.address:
+        ours = IPv6Network(choice.address)
+    else:  # Shared mode needs the IPv6 pass, because its NAT happens there.
+        return Shortcut()
+
     # Some packets miss the shortcut, and a stateful firewall would drop them as strays.
     if facts.has_other_firewall and not facts.provided and config.may_track_ipv6:
-        return None, "no shortcut beside another firewall; if that passes untracked flows, set track_ipv6 = false"
-    routes = [route for route in facts.kernel.foreign_routes(6) if nat64.subnet_of(IPv6Network(route.destination))]
+        text = "no shortcut beside another firewall; if that passes untracked flows, set track_ipv6 = false"
+        return Shortcut(problem=SHORTCUT_NOT_TAKEN.saying(text))
+    way_to_nat64 = _interface_towards(facts.kernel, pref64)
+    if way_to_nat64 not in (None, uplink.name):
+        text = f"no shortcut while the NAT64 is routed through {way_to_nat64}"
+        return Shortcut(problem=SHORTCUT_NOT_TAKEN.saying(text))
+    return Shortcut(IngressRedirect(uplink.link.name, uplink.link.index, device.index, pref64, (ours,)))
+
+
+def _interface_towards(kernel: Kernel, prefix: IPv6Network) -> str | None:
+    routes = [route for route in kernel.foreign_routes(6) if prefix.subnet_of(IPv6Network(route.destination))]
     best = max(routes, key=lambda route: (route.table != MAIN_TABLE, route.destination.prefixlen), default=None)
-    if best and best.interface not in (None, uplink.name):
-        return None, f"no shortcut while the NAT64 is routed through {best.interface}"
-    return IngressRedirect(uplink.link.name, uplink.link.index, device.index, nat64, (ours,)), None
+    return best.interface if best else None

@@ -1,4 +1,8 @@
-"""Cuts the delegation up: LANs from the bottom, the translator from the top, and so the same way after a restart."""
+"""Cuts the delegation into /64s.
+
+The LANs get theirs from the bottom and the translator gets its own from the top. Nothing needs to be stored for that,
+and a restart cuts the same way.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -6,123 +10,166 @@ from ipaddress import IPv6Address, IPv6Network
 from itertools import islice
 
 from clat.config.schema import Config
+from clat.model.addresses import is_routable, is_unique_local
 from clat.model.facts import Facts
-from clat.model.kernel import MAIN_TABLE
-from clat.model.learned import TimedPrefix, alive, is_routable, is_unique_local
+from clat.model.kernel import MAIN_TABLE, Kernel
+from clat.model.learned import TimedPrefix, alive
 from clat.topology.uplink import Uplink
-from clat.xlat.checksum import MODULUS
 
 MAX_DELEGATIONS = 8
+# The translator's /96 has bits 64-71 clear (RFC 6052 §2.2), so this interface identifier lies outside it.
+_BESIDE_TRANSLATOR = int(IPv6Address("::100:0:0:1"))
 
 
-@dataclass
+@dataclass(frozen=True)
 class SubnetPlan:
-    delegated: tuple[TimedPrefix, ...] = ()  # the best first
-    lans: dict[str, list[TimedPrefix]] = field(default_factory=dict)  # /64s that we put there
-    found: dict[str, list[TimedPrefix]] = field(default_factory=dict)  # /64s that someone else put there
-    translator: IPv6Network | None = None  # a whole /64 (RFC 8585 464XLAT-1)
-    holds_lease: bool = False  # rather than another client
-    extended: IPv6Network | None = None  # the uplink's own /64, where a LAN has it too
-    own_addresses: dict[IPv6Network, IPv6Address] = field(default_factory=dict)  # where they are not ::1
-    source: IPv6Address | None = None  # for our own questions, since some providers route only the delegation
-
-    def own_address(self, subnet: IPv6Network) -> IPv6Address:
-        return self.own_addresses.get(subnet, subnet.network_address + 1)
-
-    def delegated_on(self, lan: str) -> list[TimedPrefix]:
-        return [each for each in self.on(lan) if self.delegated and each.prefix.subnet_of(self.delegated[0].prefix)]
-
-    @property
-    def leased(self) -> tuple[TimedPrefix, ...]:
-        return self.delegated if self.holds_lease else ()
+    delegations: tuple[TimedPrefix, ...] = ()  # The best comes first.
+    holds_lease: bool = False  # Our own client got the delegations, and not another one.
+    assigned: dict[str, list[TimedPrefix]] = field(default_factory=dict)  # We put these /64s on each LAN.
+    foreign: dict[str, list[TimedPrefix]] = field(default_factory=dict)  # Someone else put these there.
+    translator: IPv6Network | None = None  # The translator has a whole /64 (RFC 8585, 464XLAT-1).
+    # This address of ours lies in the delegation. We ask from it, because some providers route nothing else.
+    source: IPv6Address | None = None
+    extended: IPv6Network | None = None  # This is the uplink's own /64, where a LAN shares it (RFC 7278).
+    extended_address: IPv6Address | None = None
 
     def on(self, lan: str) -> list[TimedPrefix]:
-        return self.lans.get(lan, []) + self.found.get(lan, [])
+        return self.assigned.get(lan, []) + self.foreign.get(lan, [])
+
+    def is_in_best_delegation(self, subnet: IPv6Network) -> bool:
+        return bool(self.delegations) and subnet.subnet_of(self.delegations[0].prefix)
+
+    def own_address(self, subnet: IPv6Network) -> IPv6Address:
+        """Returns the gateway's address in a /64 that we have assigned."""
+        if subnet == self.extended and self.extended_address:
+            return self.extended_address
+        return subnet.network_address + 1
 
 
-def delegations(config: Config, facts: Facts, uplink: Uplink) -> tuple[TimedPrefix, ...]:
+def plan_subnets(config: Config, facts: Facts, uplink: Uplink) -> SubnetPlan:
+    holds_lease = config.runs_dhcpv6 and not uplink.learned.dhcpv6_is_taken
+    delegations = _delegations(config, facts, uplink, holds_lease)
+    foreign = {lan: _foreign_subnets(facts.kernel, lan, delegations) for lan in config.lan}
+    subnets = SubnetPlan(delegations, holds_lease, foreign=foreign)
+    in_use = _prefixes_in_use(facts, uplink)
+    for delegation in delegations:
+        subnets = _cut(config, facts, subnets, delegation, in_use)
+    return replace(subnets, source=_source(config, facts.kernel, subnets))
+
+
+def _delegations(config: Config, facts: Facts, uplink: Uplink, holds_lease: bool) -> tuple[TimedPrefix, ...]:
     if facts.provided:
-        grants = facts.provided.delegations
-    elif config.runs_dhcpv6 and not uplink.learned.dhcpv6_is_taken:
-        grants = alive(uplink.learned.lease.delegations, facts.now)
-    elif config.lan or config.runs_dhcpv6:  # another client null-routes what it was given (RFC 7084 WPD-5)
-        routes = [
-            route for route in facts.kernel.foreign_routes(6) if not route.interface and route.table == MAIN_TABLE
-        ]
-        prefixes = dict.fromkeys(route.destination for route in routes if 32 <= route.destination.prefixlen <= 64)
-        grants = tuple(TimedPrefix(each) for each in prefixes if isinstance(each, IPv6Network) and is_routable(each))
+        found = facts.provided.delegations
+    elif holds_lease:
+        found = alive(uplink.learned.lease.delegations, facts.now)
+    elif config.lan or config.runs_dhcpv6:
+        found = _delegated_to_another_client(facts.kernel)
     else:
-        grants = ()
-    ranked = sorted(grants, key=lambda grant: (is_unique_local(grant.prefix), grant.preferred_until <= facts.now))
-    return tuple(ranked[:MAX_DELEGATIONS])
+        found = ()
+
+    def rank(delegation: TimedPrefix) -> tuple[bool, bool]:
+        is_deprecated = delegation.preferred_until <= facts.now
+        return is_unique_local(delegation.prefix), is_deprecated
+
+    return tuple(sorted(found, key=rank)[:MAX_DELEGATIONS])
 
 
-def lay_out(config: Config, facts: Facts, uplink: Uplink) -> SubnetPlan:
-    layout = SubnetPlan(
-        delegations(config, facts, uplink), holds_lease=config.runs_dhcpv6 and not uplink.learned.dhcpv6_is_taken
-    )
-    theirs = [route for route in facts.kernel.foreign_routes(6) if route.interface]
-    for lan in config.lan:
-        on_link = {route.destination for route in theirs if route.interface == lan and not route.gateway}
-        layout.found[lan] = [
-            TimedPrefix(prefix)
-            for address in facts.kernel.ipv6_on(lan)
-            if isinstance(prefix := address.value.network, IPv6Network) and prefix in on_link and prefix.prefixlen == 64
-            if is_routable(prefix) and (address.permanent or any(prefix.subnet_of(g.prefix) for g in layout.delegated))
-        ]
-    in_use = [route.destination for route in theirs if isinstance(route.destination, IPv6Network)]
-    in_use += [grant.prefix for grant in uplink.learned.advertised.prefixes]
-    in_use += facts.provided.assigned if facts.provided else ()
-    for grant in layout.delegated:
-        taken = [prefix for prefix in in_use if prefix.subnet_of(grant.prefix)]
-        taken += filter(None, (grant.excluded, config.clat_prefix))
-        wanting = [lan for lan in config.lan if not any(each.prefix.subnet_of(grant.prefix) for each in layout.on(lan))]
-        top = next(_free(grant.prefix, taken, from_top=True), None)
-        lowest = list(islice(_free(grant.prefix, taken, from_top=False), 0 if facts.provided else len(wanting)))
-        if top and not layout.translator and not config.clat_prefix and lowest[:1] != [top]:
-            layout.translator = top
-        for lan, subnet in zip(wanting, lowest, strict=False):
-            if subnet != layout.translator:
-                layout.lans.setdefault(lan, []).append(replace(grant, prefix=subnet, excluded=None))
-    layout.source = _source(config, facts, layout)
-    return layout
+def _delegated_to_another_client(kernel: Kernel) -> tuple[TimedPrefix, ...]:
+    """A DHCPv6 client adds an unreachable route for what it is delegated (RFC 7084, WPD-5)."""
+    unreachable = [route for route in kernel.foreign_routes(6) if not route.interface and route.table == MAIN_TABLE]
+    prefixes = dict.fromkeys(IPv6Network(route.destination) for route in unreachable)
+    return tuple(TimedPrefix(prefix) for prefix in prefixes if 32 <= prefix.prefixlen <= 64 and is_routable(prefix))
 
 
-def _source(config: Config, facts: Facts, layout: SubnetPlan) -> IPv6Address | None:
-    for lan in config.lan:
-        for grant in layout.delegated_on(lan) if facts.kernel.is_enabled(lan) else ():
-            if grant in layout.lans.get(lan, ()):
-                return layout.own_address(grant.prefix)
-    for address in facts.kernel.addresses if layout.delegated else ():
-        if address.interface in config.lan and address.value.ip in layout.delegated[0].prefix and not address.tentative:
-            return IPv6Address(address.value.ip)
-    # Beside the translator's /96, whose bits 64-71 are zero.
-    return layout.translator.network_address + (1 << 56 | 1) if layout.translator else None
+def _foreign_subnets(kernel: Kernel, lan: str, delegations: tuple[TimedPrefix, ...]) -> list[TimedPrefix]:
+    """Returns the /64s that the user or another client has put on the LAN, but none that a LAN host advertises."""
+    on_link = {route.destination for route in kernel.foreign_routes(6) if route.interface == lan and not route.gateway}
+    found = []
+    for address in kernel.ipv6_on(lan):
+        subnet = IPv6Network(address.value.network)
+        if subnet.prefixlen != 64 or subnet not in on_link or not is_routable(subnet):
+            continue
+        is_delegated = any(subnet.subnet_of(delegation.prefix) for delegation in delegations)
+        if address.permanent or is_delegated:
+            found.append(TimedPrefix(subnet))
+    return found
 
 
-def extend_uplink_prefix(config: Config, uplink: Uplink, layout: SubnetPlan) -> None:
-    """A point-to-point link's /64 is all ours. The first LAN gets it, and our address with it (RFC 7278 §4.3)."""
-    own = next((each for each in uplink.addresses if each.network.prefixlen == 64), None)
-    if own and config.lan and not layout.delegated:
-        grant = next((each for each in uplink.learned.advertised.prefixes if each.prefix == own.network), None)
-        layout.lans[config.lan[0]] = [replace(grant or TimedPrefix(own.network), source=None)]
-        layout.extended, layout.own_addresses[own.network] = own.network, own.ip
+def _prefixes_in_use(facts: Facts, uplink: Uplink) -> list[IPv6Network]:
+    routed = [route.destination for route in facts.kernel.foreign_routes(6) if route.interface]
+    return [
+        *(prefix for prefix in routed if isinstance(prefix, IPv6Network)),
+        *(each.prefix for each in uplink.learned.ra.prefixes),
+        *(facts.provided.assigned if facts.provided else ()),
+    ]
 
 
-def _free(prefix: IPv6Network, taken: list[IPv6Network], from_top: bool) -> Iterator[IPv6Network]:
-    first, last = int(prefix.network_address) >> 64, int(prefix.broadcast_address) >> 64
-    at = last if from_top else first
-    while first <= at <= last and prefix.prefixlen <= 64:
-        subnet = IPv6Network((at << 64, 64))
+def _cut(
+    config: Config, facts: Facts, subnets: SubnetPlan, delegation: TimedPrefix, in_use: list[IPv6Network]
+) -> SubnetPlan:
+    """Gives each LAN a /64 of this delegation, and the translator one unless it has one already."""
+    taken = [prefix for prefix in in_use if prefix.subnet_of(delegation.prefix)]
+    taken += [prefix for prefix in (delegation.excluded, config.clat_prefix) if prefix]
+    lans = [lan for lan in config.lan if not any(each.prefix.subnet_of(delegation.prefix) for each in subnets.on(lan))]
+    if facts.provided:  # The platform numbers the LANs itself.
+        lans = []
+
+    lowest = list(islice(_free_subnets(delegation.prefix, taken, from_top=False), len(lans) + 1))
+    has_room_for_all = len(lowest) > len(lans)
+    if not has_room_for_all:  # With room, a LAN without IPv6 keeps its place, so that it never renumbers the others.
+        lans = [lan for lan in lans if not facts.kernel.lacks_ipv6(lan)]
+
+    translator = subnets.translator
+    if not translator and not config.clat_prefix:
+        first_lan_needs_it = bool(lans) and len(lowest) == 1
+        if not first_lan_needs_it:
+            translator = next(_free_subnets(delegation.prefix, taken, from_top=True), None)
+
+    assigned = dict(subnets.assigned)
+    for lan, subnet in zip(lans, lowest, strict=False):
+        if subnet != translator and not facts.kernel.lacks_ipv6(lan):
+            assigned[lan] = [*assigned.get(lan, ()), replace(delegation, prefix=subnet, excluded=None)]
+    return replace(subnets, assigned=assigned, translator=translator)
+
+
+def _free_subnets(prefix: IPv6Network, taken: list[IPv6Network], from_top: bool) -> Iterator[IPv6Network]:
+    """Yields the /64s of `prefix` that overlap nothing in `taken`. It steps over a taken block at once."""
+    if prefix.prefixlen > 64:
+        return
+    first, last = _subnet_numbers(prefix)
+    number = last if from_top else first
+    while first <= number <= last:
+        subnet = IPv6Network((number << 64, 64))
         block = next((each for each in taken if each.overlaps(subnet)), None)
         if not block:
             yield subnet
-        block = block or subnet
-        at = (int(block.network_address) >> 64) - 1 if from_top else (int(block.broadcast_address) >> 64) + 1
+        start, end = _subnet_numbers(block or subnet)
+        number = start - 1 if from_top else end + 1
 
 
-def neutral_prefix(subnet: IPv6Network, pref64: IPv6Network | None) -> IPv6Network:
-    """The /96 in `subnet` whose words cancel those of pref64, so that checksums stay as they are (RFC 6052 §4.1)."""
-    first = int(subnet.network_address)
-    filler = -(first + int(pref64.network_address)) % MODULUS if pref64 else 0
-    return IPv6Network((first | filler << 32, 96))
+def _subnet_numbers(prefix: IPv6Network) -> tuple[int, int]:
+    """Returns the upper 64 bits of the first and of the last address."""
+    return int(prefix.network_address) >> 64, int(prefix.broadcast_address) >> 64
+
+
+def _source(config: Config, kernel: Kernel, subnets: SubnetPlan) -> IPv6Address | None:
+    for lan in filter(kernel.takes_ipv6, config.lan):
+        for subnet in subnets.assigned.get(lan, ()):
+            if subnets.is_in_best_delegation(subnet.prefix):
+                return subnets.own_address(subnet.prefix)
+    for address in kernel.addresses:
+        value = address.value.ip
+        is_usable = address.interface in config.lan and not address.tentative
+        if is_usable and isinstance(value, IPv6Address) and subnets.is_in_best_delegation(IPv6Network(value)):
+            return value
+    return subnets.translator.network_address + _BESIDE_TRANSLATOR if subnets.translator else None
+
+
+def extend_uplink_prefix(subnets: SubnetPlan, uplink: Uplink, lan: str) -> SubnetPlan:
+    """A point-to-point link's /64 is all ours. One LAN gets it, and our address with it (RFC 7278 §4.3)."""
+    own = next((address for address in uplink.addresses if address.network.prefixlen == 64), None)
+    if not own:
+        return subnets
+    advertised = next((each for each in uplink.learned.ra.prefixes if each.prefix == own.network), None)
+    subnet = replace(advertised, source=None) if advertised else TimedPrefix(own.network)
+    return replace(subnets, assigned={lan: [subnet]}, extended=own.network, extended_address=own.ip)

@@ -1,139 +1,178 @@
 """The uplink, as the kernel and the provider describe it."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from ipaddress import IPv6Address, IPv6Interface, IPv6Network
 
 from clat.config.schema import Config
+from clat.model.addresses import GLOBAL_UNICAST, is_routable, is_unique_local
 from clat.model.facts import Facts
-from clat.model.kernel import MAIN_TABLE, Address, Kernel, Link, Route
-from clat.model.learned import Learned, alive, is_routable, is_unique_local
-from clat.model.plan import Interface
+from clat.model.kernel import MAIN_TABLE, Address, Interface, Kernel, Link, Route
+from clat.model.learned import Learned, alive
+from clat.model.names import Side, Step
+from clat.model.problem import Problem, error
 from clat.xlat.config import MIN_IPV6_MTU
 
-EVERYWHERE = IPv6Network("::/0")
 MAX_RESOLVERS = 4
-_VPN_KINDS = ("tun", "wireguard", "xfrm", "vti6", "ovpn", "ovpn-dco")
+MAX_MTU = 0xFFFF
+
+_CHECK_CABLE = "Check the cable and the modem, or name the uplink with --wan."
+UPLINK_MISSING = error("uplink-missing", Step.UPLINK, Side.LOCAL, _CHECK_CABLE)
+UPLINK_DOWN = error("uplink-down", Step.UPLINK, Side.LOCAL, _CHECK_CABLE)
+UPLINK_WITHOUT_IPV6 = error(
+    "uplink-without-ipv6", Step.UPLINK, Side.LOCAL, "Give the uplink an MTU of 1280 or more, and disable_ipv6 = 0."
+)
+NO_ROUTER = error("no-router", Step.UPLINK, Side.PROVIDER, "Ask the provider whether IPv6 is switched on for you.")
 
 
 @dataclass(frozen=True)
 class Uplink:
     name: str | None
     link: Link | None = None
-    port: Interface | None = None
-    learned: Learned = Learned()
-    ways_out: tuple[Route, ...] = ()  # other people's routes to the Internet
+    interface: Interface | None = None  # It is None until the link is ready to send.
+    learned: Learned = field(default=Learned(), repr=False)
+    default_routes: tuple[Route, ...] = ()  # These are other people's, and lead through this link.
     router: IPv6Address | None = None
-    addresses: tuple[IPv6Interface, ...] = ()  # our own routable ones, the best first
-    prefixes: tuple[IPv6Network, ...] = ()  # those with room for an address of ours, the best first
+    addresses: tuple[IPv6Interface, ...] = ()  # These are the gateway's own routable ones, the best first.
+    prefixes: tuple[IPv6Network, ...] = ()  # These have room for another address, the best first.
     resolvers: tuple[IPv6Address, ...] = ()
     mtu: int = 1500
-    awaits_dhcpv6: bool = False
-    fault: str | None = None
+    awaits_dhcpv6: bool = False  # Our client has only just started, so a delegation may yet come.
+    problem: Problem | None = None  # It says why the uplink carries no IPv6.
 
     @property
     def is_point_to_point(self) -> bool:
         return bool(self.link and not self.link.mac)
 
+    @property
+    def best_address(self) -> IPv6Address | None:
+        return self.addresses[0].ip if self.addresses else None
 
-def ready_interface(kernel: Kernel, name: str) -> Interface | None:
+    @property
+    def routed_resolvers(self) -> tuple[IPv6Address, ...]:
+        """The resolvers that can be reached from beyond this link."""
+        return tuple(resolver for resolver in self.resolvers if not resolver.is_link_local)
+
+
+def find_uplink(config: Config, facts: Facts) -> Uplink:
+    kernel = facts.kernel
+    default_routes = _default_routes(config, kernel)
+    name = config.wan or _choose(config, facts, default_routes)
+    learned = _learned_on(name, facts)
+    if not name:
+        return Uplink(None, learned=learned, problem=UPLINK_MISSING.saying("no interface has an IPv6 default route"))
     link = kernel.links.get(name)
-    if not link or not link.carrier:
-        return None
-    ready = [each.value for each in kernel.ipv6_on(name) if not each.tentative]
-    return Interface(name, link.index, link.mac) if any(each.is_link_local or not link.mac for each in ready) else None
+    if not link:
+        return Uplink(name, learned=learned, problem=UPLINK_MISSING.saying(f"the uplink {name} does not exist"))
+
+    default_routes = [route for route in default_routes if route.interface == name]
+    router = _router(config, facts, link, default_routes, learned)
+    interface = kernel.ready_interface(name)
+    addresses = _ranked_addresses(kernel, name, learned)
+    return Uplink(
+        name=name,
+        link=link,
+        interface=interface,
+        learned=learned,
+        default_routes=tuple(default_routes),
+        router=router,
+        addresses=tuple(IPv6Interface(address.value) for address in addresses if not address.tentative),
+        prefixes=tuple(dict.fromkeys(_prefixes_with_room(addresses, learned))),
+        resolvers=_resolvers(facts, learned),
+        mtu=_mtu(config, link, default_routes),
+        awaits_dhcpv6=bool(config.runs_dhcpv6 and interface and facts.now < learned.delegation_deadline),
+        problem=_problem(link, has_router=bool(default_routes or router)),
+    )
 
 
-def is_vpn(link: Link) -> bool:
-    return link.kind in _VPN_KINDS
-
-
-def _ways_out(config: Config, kernel: Kernel) -> list[Route]:
-    """Default routes; with a fixed NAT64 prefix, a route to that will do."""
-    goal = config.fixed_pref64 or IPv6Network("2000::/3")
+def _default_routes(config: Config, kernel: Kernel) -> list[Route]:
+    """Returns other people's routes to the Internet. With a fixed NAT64 prefix, a route to that alone will do."""
+    goal = config.fixed_pref64 or GLOBAL_UNICAST
     routes = (route for route in kernel.foreign_routes(6) if route.interface)
     return [route for route in routes if goal.subnet_of(route.destination)]  # type: ignore[arg-type]
 
 
-def _choose(config: Config, facts: Facts, ways_out: list[Route]) -> str | None:
-    """VPNs aside, unless there is nothing else. With no route at all we stay where we were."""
-    links = [facts.kernel.links[str(route.interface)] for route in ways_out if route.table == MAIN_TABLE]
-    links = [link for link in links if link.name not in (*config.lan, config.device)]
-    best = min(links, key=lambda link: (is_vpn(link), not link.carrier), default=None)
-    return best.name if best else facts.learned.uplink
+def _choose(config: Config, facts: Facts, default_routes: list[Route]) -> str | None:
+    """Takes a VPN only if there is nothing else. With no route at all, we stay where we were."""
+    links = [facts.kernel.link_of(route) for route in default_routes if route.table == MAIN_TABLE]
+    candidates = [link for link in links if link.name not in (*config.lan, config.device)]
+    if not candidates:
+        return facts.learned.uplink
+    return min(candidates, key=lambda link: (link.is_vpn, not link.carrier)).name
 
 
-def find_uplink(config: Config, facts: Facts) -> Uplink:
-    kernel, ways_out = facts.kernel, _ways_out(config, facts.kernel)
-    name = config.wan or _choose(config, facts, ways_out)
-    learned = facts.learned if facts.learned.uplink == name else Learned(platform_pref64=facts.learned.platform_pref64)
-    if not name:
-        return Uplink(None, learned=learned, fault="no interface has an IPv6 default route")
-    if not (link := kernel.links.get(name)):
-        return Uplink(name, learned=learned, fault=f"the uplink {name} does not exist")
-    ways_out = [route for route in ways_out if route.interface == name]
-    routers = [route.gateway for route in ways_out if isinstance(route.gateway, IPv6Address)]
-    if not link.accept_ra and config.lan and not facts.provided:  # nobody may be turning advertisements into a route
-        routers += [grant.address for grant in alive(learned.advertised.routers, facts.now)]
-    fault = None
+def _learned_on(name: str | None, facts: Facts) -> Learned:
+    """What was learned on another interface does not hold on this one, except for what the user provisioned."""
+    if facts.learned.uplink == name:
+        return facts.learned
+    return Learned(platform_pref64=facts.learned.platform_pref64)
+
+
+def _router(
+    config: Config, facts: Facts, link: Link, default_routes: list[Route], learned: Learned
+) -> IPv6Address | None:
+    for route in default_routes:
+        if isinstance(route.gateway, IPv6Address):
+            return route.gateway
+    # With accept_ra off, it may be that nobody turns advertisements into a route. A gateway then does that itself.
+    is_left_to_us = not link.accept_ra and config.lan and not facts.provided
+    routers = alive(learned.ra.routers, facts.now)
+    return routers[0].address if routers and is_left_to_us else None
+
+
+def _problem(link: Link, has_router: bool) -> Problem | None:
     if not link.carrier:
-        fault = f"the uplink {name} has no carrier" if link.enabled else f"the uplink {name} is switched off"
-    elif link.ipv6_mtu < MIN_IPV6_MTU:
-        fault = f"the uplink {name} has an MTU of {link.ipv6_mtu}, and IPv6 needs {MIN_IPV6_MTU}"
-    elif not ways_out and not routers:
-        fault = f"no IPv6 router on the uplink {name}"
+        return UPLINK_DOWN.saying(f"the uplink {link.name} {'has no carrier' if link.enabled else 'is switched off'}")
+    if link.ipv6_mtu < MIN_IPV6_MTU:
+        text = f"the uplink {link.name} has an MTU of {link.ipv6_mtu}, and IPv6 needs {MIN_IPV6_MTU}"
+        return UPLINK_WITHOUT_IPV6.saying(text)
+    if not link.has_ipv6:
+        return UPLINK_WITHOUT_IPV6.saying(f"IPv6 is switched off on the uplink {link.name}")
+    if not has_router:
+        return NO_ROUTER.saying(f"no IPv6 router on the uplink {link.name}")
+    return None
+
+
+def _resolvers(facts: Facts, learned: Learned) -> tuple[IPv6Address, ...]:
+    """Returns the provider's resolvers, or the system's if the provider names none."""
     resolvers = [
+        *(facts.provided.resolvers if facts.provided else ()),
         *learned.information.resolvers,
-        *(each.address for each in alive(learned.advertised.resolvers, facts.now)),
+        *(each.address for each in alive(learned.ra.resolvers, facts.now)),
     ]
-    resolvers = [*(facts.provided.resolvers if facts.provided else ()), *resolvers]
-    mtu = config.translator.ipv6_mtu or min([link.ipv6_mtu, *(route.mtu for route in ways_out[:1] if route.mtu)])
-    port, own = ready_interface(kernel, name), _own_addresses(kernel, name, learned)
-    return Uplink(
-        name=name,
-        link=link,
-        port=port,
-        learned=learned,
-        ways_out=tuple(ways_out),
-        router=next(iter(routers), None),
-        addresses=tuple(IPv6Interface(each.value) for each in own if not each.tentative),
-        prefixes=_prefixes(own, learned),
-        awaits_dhcpv6=bool(config.runs_dhcpv6 and port and facts.now < learned.delegation_deadline),
-        resolvers=tuple(dict.fromkeys(resolvers or (each for each in facts.system_resolvers if each.version == 6)))[
-            :MAX_RESOLVERS
-        ],
-        mtu=max(MIN_IPV6_MTU, min(mtu, 0xFFFF)),
-        fault=fault,
-    )
+    if not resolvers:
+        resolvers = [address for address in facts.system_resolvers if isinstance(address, IPv6Address)]
+    return tuple(dict.fromkeys(resolvers))[:MAX_RESOLVERS]
 
 
-def _own_addresses(kernel: Kernel, name: str, learned: Learned) -> list[Address]:
+def _mtu(config: Config, link: Link, default_routes: list[Route]) -> int:
+    mtu = link.ipv6_mtu
+    if default_routes and default_routes[0].mtu:
+        mtu = min(mtu, default_routes[0].mtu)
+    return max(MIN_IPV6_MTU, min(config.translator.ipv6_mtu or mtu, MAX_MTU))
+
+
+def _ranked_addresses(kernel: Kernel, name: str, learned: Learned) -> list[Address]:
     """The kernel keeps the addresses of a network that we have left, so what routers advertise now comes first."""
-    advertised = [grant.prefix for grant in learned.advertised.prefixes]
+    advertised = [each.prefix for each in learned.ra.prefixes]
 
     def rank(address: Address) -> tuple[int, ...]:
         value = address.value.ip
-        place = next((index for index, prefix in enumerate(advertised) if value in prefix), len(advertised))
-        return is_unique_local(IPv6Network(value)), address.deprecated, place, address.temporary, int(value)
+        age = next((index for index, prefix in enumerate(advertised) if value in prefix), len(advertised))
+        return is_unique_local(IPv6Network(value)), address.deprecated, age, address.temporary, int(value)
 
-    return sorted((each for each in kernel.ipv6_on(name) if is_routable(IPv6Network(each.value.ip))), key=rank)
-
-
-def _prefixes(own: list[Address], learned: Learned) -> tuple[IPv6Network, ...]:
-    """A /128 from DHCPv6 lies in the prefix that the routers advertise, if in any."""
-    found = []
-    for address in own:
-        around = [address.value.network, *(grant.prefix for grant in learned.advertised.prefixes)]
-        lengths = [each.prefixlen for each in around if address.value.ip in each and each.prefixlen <= 96]
-        found += [IPv6Network((address.value.ip, max(64, length)), strict=False) for length in lengths[:1]]
-    # A unique-local prefix is no substitute for a global address.
-    return tuple(dict.fromkeys(each for each in found if not is_unique_local(each) or own[0].value.ip in each))
+    routable = (address for address in kernel.ipv6_on(name) if is_routable(IPv6Network(address.value.ip)))
+    return sorted(routable, key=rank)
 
 
-def missing_routes(uplink: Uplink, sources: list[IPv6Network], metric: int) -> list[Route]:
-    """A default route for our own sources, where the others' do not serve them."""
-    if uplink.fault:
-        return []
-    if not uplink.ways_out:
-        return [Route(EVERYWHERE, uplink.name, metric, gateway=uplink.router)]
-    unserved = [s for s in sources if not any(s.subnet_of(route.source or EVERYWHERE) for route in uplink.ways_out)]
-    return [Route(EVERYWHERE, uplink.name, metric, gateway=uplink.router, source=source) for source in unserved]
+def _prefixes_with_room(addresses: list[Address], learned: Learned) -> Iterator[IPv6Network]:
+    for address in addresses:
+        # An address from DHCPv6 is a /128. It lies in a prefix that the routers advertise, if in any.
+        known = [address.value.network, *(each.prefix for each in learned.ra.prefixes)]
+        around = next((prefix for prefix in known if address.value.ip in prefix and prefix.prefixlen <= 96), None)
+        if not around:
+            continue
+        prefix = IPv6Network((address.value.ip, max(64, around.prefixlen)), strict=False)
+        # A unique-local prefix is no substitute for a global address, so it counts only if we have nothing better.
+        if not is_unique_local(prefix) or addresses[0].value.ip in prefix:
+            yield prefix

@@ -52,9 +52,9 @@ class Server(asyncio.DatagramProtocol):
         self._tasks = set()
 
     async def start(self):
-        place = "127.0.0.1", self.endpoint.port
-        self.udp, _ = await asyncio.get_running_loop().create_datagram_endpoint(lambda: self, place)
-        self.tcp = await asyncio.start_server(self._serve, *place)
+        sockaddr = "127.0.0.1", self.endpoint.port
+        self.udp, _ = await asyncio.get_running_loop().create_datagram_endpoint(lambda: self, sockaddr)
+        self.tcp = await asyncio.start_server(self._serve, *sockaddr)
         return self
 
     def close(self):

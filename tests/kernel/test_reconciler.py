@@ -4,18 +4,17 @@ from ipaddress import ip_network
 import pytest
 
 from clat.kernel.reconciler import Reconciler
-from clat.model.firewall import Firewall
+from clat.kernel.state import FirewallRule, KernelState, Stage, Sysctl
 from clat.model.kernel import IpRule, Route
-from clat.model.plan import Plan
 from clat.store.files import Directory
 from clat.store.journal import open_journal
 from tests.kernel.fake import FakeDatapath
 from tests.support import address
 
 LAN_ADDRESS, IPV4_DEFAULT = address("lan", "2001:db8:aa00::1/64"), Route(ip_network("0.0.0.0/0"), "clat", 2048)
-WANTED = Plan(
-    firewall=Firewall("clat"),
-    sysctls=(("ipv6/conf/wan/accept_ra", 2), ("ipv6/conf/all/forwarding", 1)),
+WANTED = KernelState(
+    firewall_rules=(FirewallRule(Stage.FORWARD_NEW, "drop"),),
+    sysctls=(Sysctl("ipv6/conf/wan/accept_ra", 2), Sysctl("ipv6/conf/all/forwarding", 1)),
     addresses=(LAN_ADDRESS,),
     proxies=(address("wan", "2001:db8:1::464"),),
     routes=(IPV4_DEFAULT,),
@@ -27,10 +26,11 @@ class Run:
     """One agent's reconciler. A second one with the same directory is the agent after a crash."""
 
     def __init__(self, kernel, directory):
-        self.engine, self.reconciler = FakeDatapath(kernel), Reconciler(open_journal(Directory(str(directory))))
+        self.datapath, self.reconciler = FakeDatapath(kernel), Reconciler(open_journal(Directory(str(directory))))
 
     async def apply(self, wanted):
-        return await self.reconciler.apply(wanted, await self.reconciler.secure_device(self.engine), self.engine)
+        dump = await self.reconciler.claim_device(self.datapath, await self.reconciler.dump())
+        return await self.reconciler.apply(wanted, dump, self.datapath)
 
 
 @pytest.fixture

@@ -4,6 +4,7 @@ import pytest
 
 from clat.lab.home import static_home
 from clat.lab.network import Lab
+from tests.lab.support import bugs_in
 
 
 @pytest.fixture
@@ -12,8 +13,7 @@ def lab():
         yield lab
         logs = "".join(path.read_text() for path in lab.folder.glob("*/clat.log"))
     print(logs)
-    assert "Traceback" not in logs
-    assert "internal error" not in logs
+    assert not bugs_in(logs)
 
 
 @pytest.fixture

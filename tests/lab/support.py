@@ -176,3 +176,8 @@ def all_the_while(action, pause=0.002):
     finally:
         stop.set()
         thread.join()
+
+
+def bugs_in(log):
+    """Returns the lines that tell of an exception that the agent did not expect, in a callback or anywhere else."""
+    return [line for line in log.splitlines() if re.search("^Traceback|internal error|^error: |^Exception ", line)]

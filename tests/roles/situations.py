@@ -6,7 +6,7 @@ from ipaddress import IPv6Address, IPv6Network, ip_network
 from clat.model.facts import Provided
 from clat.model.kernel import Link, Route
 from clat.model.learned import AdvertisedPrefix
-from tests.support import DEFAULT, address, grant
+from tests.support import DEFAULT, address, timed
 
 GATEWAY = 'wan = "wan"\nlan = ["lan"]\n'
 PINHOLES = """
@@ -20,7 +20,7 @@ to = "192.168.1.2"
 port = 443
 to = "::10"
 """
-DELEGATION = grant("2001:db8:aa00::/56")
+DELEGATION = timed("2001:db8:aa00::/56")
 MAPPING = '[[eam]]\nipv4 = "203.0.113.6"\nipv6 = "2001:db8:5::10"\n'
 NATIVE_IPV4 = {
     "addresses": (address("wan", "100.64.0.2/24"),),
@@ -54,7 +54,7 @@ SITUATIONS = {
     "prefix-two-lans-renumbered": Situation(
         'wan = "wan"\nlan = ["lan", "guest"]\nweb.listen = "[::]:4640"',
         (DELEGATION,),
-        facts={"announced": (AdvertisedPrefix("lan", IPv6Network("2001:db8:99::/64")),)},
+        facts={"lan_prefixes": (AdvertisedPrefix("lan", IPv6Network("2001:db8:99::/64")),)},
     ),
     "prefix-beside-a-firewall": Situation(GATEWAY, (DELEGATION,), facts={"has_other_firewall": True}),
     "prefix-shortcut": Situation(GATEWAY + "translator.shortcut = true", (DELEGATION,)),
@@ -67,7 +67,7 @@ SITUATIONS = {
         },
     ),
     "address": Situation(GATEWAY + PINHOLES),
-    "address-single-64": Situation(GATEWAY, (grant("2001:db8:aa00::/64"),)),
+    "address-single-64": Situation(GATEWAY, (timed("2001:db8:aa00::/64"),)),
     "address-unrouted-delegation": Situation(GATEWAY, (DELEGATION,), blocked=("2001:db8:aa00::/56",)),
     "address-point-to-point": Situation(GATEWAY, links=(Link("wan", 2, accept_ra=1),)),
     "address-host-alone": Situation(""),

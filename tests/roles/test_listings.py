@@ -8,33 +8,27 @@ from pathlib import Path
 
 import pytest
 
-from clat.services.firewall.rules import render_firewall, render_redirect
+from clat.kernel.ruleset import render_filter, render_redirect
 from tests.roles.situations import SITUATIONS
 from tests.support import settled
 
 LISTINGS = Path(__file__).with_name("listings")
 
 
-def route_line(route):
-    details = {"from": route.source, "via": route.gateway, "mtu": route.mtu, "src": route.preferred_source}
-    words = [f"{name} {value}" for name, value in details.items() if value]
-    target = f"dev {route.interface}" if route.interface else "unreachable"
-    return " ".join([f"route {route.destination} {target} metric {route.metric} table {route.table}", *words])
-
-
-def listing(plan):
-    lines = [f"state {plan.state}, mode {plan.mode}: {plan.reason or plan.summary or plan.mode_reason}", ""]
-    lines += ["table inet clat", render_firewall(plan.firewall), ""]
-    if plan.diversion:
-        lines += ["table netdev clat", render_redirect(plan.diversion), ""]
-    lines.append(f"device mtu {plan.device_mtu} {'up' if plan.device_is_up else 'down'}")
-    lines += [f"sysctl {name} = {value}" for name, value in plan.sysctls]
-    lines += sorted(f"address {each.value} dev {each.interface}" for each in plan.addresses)
-    lines += sorted(f"proxy {each.value.ip} dev {each.interface}" for each in plan.proxies)
-    lines += sorted(map(route_line, plan.routes))
-    lines += sorted(f"rule -{each.version} iif {each.interface} lookup {each.table}" for each in plan.ip_rules)
-    lines += sorted(f"mapping {each}" for each in (plan.translation.rules if plan.translation else ()))
-    return "\n".join(" ".join(line.split()) for line in "\n".join(lines).split("\n")) + "\n"
+def listing(result):
+    status, wanted = result.status, result.kernel
+    lines = [f"state {status.state}, mode {status.mode}: {status.reason or status.summary or status.mode_reason}", ""]
+    lines += ["table inet clat", render_filter(wanted.firewall_rules), ""]
+    if wanted.redirect:
+        lines += ["table netdev clat", render_redirect(wanted.redirect), ""]
+    lines.append(f"device mtu {wanted.device.mtu} {'up' if wanted.device.is_up else 'down'}")
+    lines += [f"sysctl {name} = {value}" for name, value in wanted.sysctls]
+    lines += sorted(f"address {each}" for each in wanted.addresses)
+    lines += sorted(f"proxy {each.value.ip} dev {each.interface}" for each in wanted.proxies)
+    lines += sorted(f"route {each}" for each in wanted.routes)
+    lines += sorted(f"rule {each}" for each in wanted.ip_rules)
+    lines += sorted(f"mapping {each}" for each in (wanted.device.translator.rules if wanted.device.translator else ()))
+    return "\n".join(lines) + "\n"
 
 
 @pytest.mark.parametrize("name", SITUATIONS)

@@ -5,20 +5,25 @@ import pytest
 from scapy.utils import checksum
 
 from clat.model.kernel import Link, Route
-from tests.support import DEFAULT, GATEWAY, address, grant, lan_addresses, settled
+from tests.support import DEFAULT, GATEWAY, address, lan_addresses, settled, timed
 
 
 def test_auto_takes_the_best_that_works():
-    delegation, ways = grant("2001:db8:aa00::/56"), ["2001:db8:aa00::/56", "2001:db8:1::/64"]
-    assert [settled(delegation, blocked=ways[:count]).mode for count in range(3)] == ["prefix", "address", "shared"]
+    delegation, ways = timed("2001:db8:aa00::/56"), ["2001:db8:aa00::/56", "2001:db8:1::/64"]
+    assert [settled(delegation, blocked=ways[:count]).status.mode for count in range(3)] == [
+        "prefix",
+        "address",
+        "shared",
+    ]
     assert (
-        "does not route 2001:db8:aa00::/56; the provider carries only" in settled(delegation, blocked=ways).mode_reason
+        "does not route 2001:db8:aa00::/56; the provider carries only"
+        in settled(delegation, blocked=ways).status.mode_reason
     )
 
 
 def test_a_mode_that_is_set_is_not_probed():
-    assert settled(config=GATEWAY + 'mode = "address"', blocked=["::/0"]).mode == "address"
-    assert settled(config=GATEWAY + 'mode = "prefix"').reason == "no prefix is delegated on wan"
+    assert settled(config=GATEWAY + 'mode = "address"', blocked=["::/0"]).status.mode == "address"
+    assert settled(config=GATEWAY + 'mode = "prefix"').status.reason == "no prefix is delegated on wan"
 
 
 def test_the_address_is_neutral_and_from_the_best_prefix():
@@ -27,26 +32,29 @@ def test_the_address_is_neutral_and_from_the_best_prefix():
         address("wan", "2001:db8:1::2/64", deprecated=True),
         address("wan", "2001:db8:2::2/64"),
     ]
-    chosen = settled(addresses=own).clat_address
+    chosen = settled(addresses=own).status.clat_address
     assert chosen in ip_network("2001:db8:2::/64")
     assert checksum(chosen.packed + IPv6Address("64:ff9b::").packed) == checksum(bytes((192, 0, 0, 1)))
-    assert settled(addresses=own, secret=b"other").clat_address != chosen
+    assert settled(addresses=own, secret=b"other").status.clat_address != chosen
 
 
 def test_a_lone_global_address_is_shared_though_there_is_a_unique_local_prefix():
     own = [address("wan", "fd00::2/64"), address("wan", "2001:db8:1::2/128")]
-    assert (settled(addresses=own).mode, str(settled(addresses=own).clat_address)) == ("shared", "2001:db8:1::2")
-    assert "rules out" in settled(addresses=own, config=GATEWAY + "translator.fragment_header = true").reason
+    assert (settled(addresses=own).status.mode, str(settled(addresses=own).status.clat_address)) == (
+        "shared",
+        "2001:db8:1::2",
+    )
+    assert "rules out" in settled(addresses=own, config=GATEWAY + "translator.fragment_header = true").status.reason
 
 
 def test_a_single_64_serves_both():
-    result = settled(grant("2001:db8:aa00::/64"))
-    assert (result.mode, result.proxies[0].interface, lan_addresses(result)) == (
+    result = settled(timed("2001:db8:aa00::/64"))
+    assert (result.status.mode, result.kernel.proxies[0].interface, lan_addresses(result)) == (
         "address",
         "lan",
         [("lan", "2001:db8:aa00::1")],
     )
-    assert result.clat_address in ip_network("2001:db8:aa00::/64")
+    assert result.status.clat_address in ip_network("2001:db8:aa00::/64")
 
 
 def ipv4_default(interface, metric=100, **more):
@@ -71,13 +79,13 @@ def with_ipv4(route, text, config=GATEWAY, more_routes=()):
     ],
 )
 def test_what_counts_as_native_ipv4(route, text, state):
-    assert with_ipv4(route, text).state == state
+    assert with_ipv4(route, text).status.state == state
 
 
 def defaults(result):
     return [
         (str(r.destination), r.metric)
-        for r in result.routes
+        for r in result.kernel.routes
         if r.destination.version == 4 and r.destination.prefixlen < 2
     ]
 
@@ -95,4 +103,4 @@ def test_ignore_beats_a_dead_route_but_never_a_vpn():
 
 def test_a_vpn_is_not_taken_for_the_uplink():
     routes = [replace(DEFAULT, interface="tun0", metric=1), DEFAULT]
-    assert settled(config="", routes=routes, links=[Link("tun0", 9, kind="tun")]).wan == "wan"
+    assert settled(config="", routes=routes, links=[Link("tun0", 9, kind="tun")]).status.wan == "wan"

@@ -5,22 +5,22 @@ from scapy.utils import checksum
 
 from clat.model.kernel import Route
 from clat.model.learned import FOREVER, AdvertisedPrefix, Information, Lease, RaState
-from clat.store.state import Moment, State
-from tests.support import DEFAULT, GATEWAY, address, grant, lan_addresses, plan
+from clat.store.state import Moment, StoredState
+from tests.support import DEFAULT, GATEWAY, address, lan_addresses, plan, timed
 
-DELEGATION = grant("2001:db8:aa00::/56")
+DELEGATION = timed("2001:db8:aa00::/56")
 
 
 def translator(result):
-    return str(result.clat_prefix.supernet(new_prefix=64))
+    return str(result.status.clat_prefix.supernet(new_prefix=64))
 
 
 def test_lans_from_the_bottom_and_a_neutral_translator_from_the_top():
     result = plan(DELEGATION)
     assert lan_addresses(result) == [("lan", "2001:db8:aa00::1"), ("guest", "2001:db8:aa00:1::1")]
     assert translator(result) == "2001:db8:aa00:ff::/64"
-    assert checksum(result.clat_prefix.network_address.packed + IPv6Address("64:ff9b::").packed) == 0
-    assert [route.destination for route in result.routes if not route.interface] == [DELEGATION.prefix]
+    assert checksum(result.status.clat_prefix.network_address.packed + IPv6Address("64:ff9b::").packed) == 0
+    assert [route.destination for route in result.kernel.routes if not route.interface] == [DELEGATION.prefix]
 
 
 def test_the_excluded_prefix_is_left_alone():
@@ -33,13 +33,13 @@ def test_the_excluded_prefix_is_left_alone():
 
 
 def test_the_translator_comes_before_a_second_lan():
-    result = plan(grant("2001:db8:aa00::/63"))
+    result = plan(timed("2001:db8:aa00::/63"))
     assert (lan_addresses(result), translator(result)) == ([("lan", "2001:db8:aa00::1")], "2001:db8:aa00:1::/64")
 
 
 def test_lans_get_every_prefix_and_the_translator_the_best():
     result = plan(
-        grant("fd00::/56"), grant("2001:db8:cc00::/56", FOREVER, 50), DELEGATION, grant("2001:db8:dd00::/56", 99)
+        timed("fd00::/56"), timed("2001:db8:cc00::/56", FOREVER, 50), DELEGATION, timed("2001:db8:dd00::/56", 99)
     )
     assert (len(lan_addresses(result)), translator(result)) == (6, "2001:db8:aa00:ff::/64")
 
@@ -59,44 +59,47 @@ def test_another_clients_prefix_is_used_around_what_it_assigned():
 
 def test_stale_prefixes_are_advertised_for_a_while():
     old = AdvertisedPrefix("lan", IPv6Network("2001:db8:99::/64"))
-    result = plan(DELEGATION, announced=(old,))
-    assert grant("2001:db8:99::/64", 0, 0) in result.adverts[0].prefixes
-    assert len(plan(DELEGATION, announced=result.announced, now=5501).adverts[0].prefixes) == 1
+    result = plan(DELEGATION, lan_prefixes=(old,))
+    assert timed("2001:db8:99::/64", 0, 0) in result.lan.advertisements[0].prefixes
+    assert len(plan(DELEGATION, lan_prefixes=result.lan.prefixes, now=5501).lan.advertisements[0].prefixes) == 1
 
 
 def test_we_are_no_default_router_without_one_upstream():
-    assert [plan(DELEGATION, routes=routes).adverts[0].is_default_router for routes in ([DEFAULT], [])] == [True, False]
+    assert [plan(DELEGATION, routes=routes).lan.advertisements[0].is_default_router for routes in ([DEFAULT], [])] == [
+        True,
+        False,
+    ]
 
 
-def test_questions_come_from_the_delegation():
-    learned = {"advertised": RaState(), "information": Information((IPv6Address("2001:db8::53"),))}
+def test_queries_come_from_the_delegation():
+    learned = {"ra": RaState(), "information": Information((IPv6Address("2001:db8::53"),))}
     result = plan(DELEGATION, learned=learned)
-    assert result.dns_discovery.sources[0] == result.pcp.sources[0] == IPv6Address("2001:db8:aa00::1")
-    assert result.reason.startswith("no NAT64 prefix")
+    assert result.wan.dns.sources[0] == result.wan.pcp.sources[0] == IPv6Address("2001:db8:aa00::1")
+    assert result.status.reason.startswith("no NAT64 prefix")
 
 
 def test_the_order_of_trust():
     learned = {
         "information": Information(pref64=IPv6Network("2001:db8:3::/96")),
-        "dns_pref64": grant("2001:db8:4::/96"),
+        "dns_pref64": timed("2001:db8:4::/96"),
     }
 
     def source(config=GATEWAY, **more):
-        return plan(DELEGATION, config=config, learned=learned | more).pref64.source
+        return plan(DELEGATION, config=config, learned=learned | more).status.pref64.source
 
-    assert source(pcp_pref64=grant("2001:db8:2::/96"), platform_pref64=grant("2001:db8:1::/96")) == "platform"
-    assert [source(pcp_pref64=grant("2001:db8:2::/96", end)) for end in (101, 100)] == ["pcp", "ra"]
-    assert source(advertised=RaState()) == "dns"
+    assert source(pcp_pref64=timed("2001:db8:2::/96"), platform_pref64=timed("2001:db8:1::/96")) == "platform"
+    assert [source(pcp_pref64=timed("2001:db8:2::/96", end)) for end in (101, 100)] == ["pcp", "ra"]
+    assert source(ra=RaState()) == "dns"
     assert source(GATEWAY + 'discovery.sources = ["dns", "dhcpv6"]') == "dhcpv6"
 
 
 def test_a_source_specific_default_route_gets_a_twin_for_us():
     result = plan(DELEGATION, routes=[replace(DEFAULT, source=IPv6Network("2001:db8:1::/64"))])
-    assert DELEGATION.prefix in [route.source for route in result.routes if route.gateway]
+    assert DELEGATION.prefix in [route.source for route in result.kernel.routes if route.gateway]
 
 
 def test_a_stored_lease_moves_to_the_new_clock_even_if_the_calendar_went_back():
-    state = State(lease=Lease(delegations=(grant("2001:db8::/56", 1500, 1400),)), saved=Moment("old", 500, 1e9))
+    state = StoredState(lease=Lease(delegations=(timed("2001:db8::/56", 1500, 1400),)), saved=Moment("old", 500, 1e9))
     ends = [state.as_of(Moment("new", 10, date)).lease.delegations[0].valid_until for date in (1e9 + 100, 0)]
     assert ends == [910, 1010]
 
@@ -104,8 +107,10 @@ def test_a_stored_lease_moves_to_the_new_clock_even_if_the_calendar_went_back():
 def test_a_stale_prefix_gives_its_route_up_to_the_translator():
     old = IPv6Network("2001:db8:aa00::/64")
     result = plan(
-        grant("2001:db8:aa00::/56"), config=f'{GATEWAY}clat_prefix = "{old}"', announced=(AdvertisedPrefix("lan", old),)
+        timed("2001:db8:aa00::/56"),
+        config=f'{GATEWAY}clat_prefix = "{old}"',
+        lan_prefixes=(AdvertisedPrefix("lan", old),),
     )
-    assert [route.interface for route in result.routes if route.destination.overlaps(old) and route.interface] == [
-        "clat"
-    ]
+    assert [
+        route.interface for route in result.kernel.routes if route.destination.overlaps(old) and route.interface
+    ] == ["clat"]

@@ -5,7 +5,7 @@ import signal
 import socket
 from contextlib import ExitStack
 
-from clat.control.summary import totals
+from clat.control.status import ask_for_status
 from clat.lab.agent import LabAgent
 from clat.lab.datacentre import (
     BORDER,
@@ -92,7 +92,8 @@ def ecmp(lab: Lab) -> None:
         for flow in flows:
             flow.connect(("192.0.2.1", 7))
             flow.sendall(data)
-        expect(all(sum(totals(agent.status())) > 10 for agent in agents), "24 TCP transfers are spread over both")
+        carried = [ask_for_status(str(agent.runtime_dir)).packets.total.both for agent in agents]
+        expect(min(carried) > 10, "24 TCP transfers are spread over both")
         step("In their middle, the first gateway's agent is killed")
         agents[0].stop(signal.SIGKILL)
         await_paths(1)

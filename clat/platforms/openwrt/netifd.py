@@ -1,14 +1,15 @@
-"""What netifd's dump says to us, and what a Plan says to netifd."""
+"""What netifd's dump says to us, and what our plan says to netifd."""
 
 from collections.abc import Iterator
 from contextlib import suppress
 from ipaddress import IPv6Address, IPv6Network
 from typing import Any
 
+from clat.kernel.state import KernelState
 from clat.model.facts import Provided
 from clat.model.learned import FOREVER, TimedPrefix
-from clat.model.plan import Plan
 from clat.platforms.openwrt.options import Options
+from clat.topology.topology import Topology
 
 Interface = dict[str, Any]
 
@@ -60,16 +61,17 @@ def _resolvers(interface: Interface) -> Iterator[IPv6Address]:
             yield IPv6Address(text.partition("%")[0])
 
 
-def update_for(plan: Plan, zone: str | None) -> dict[str, Any]:
-    """The arguments of notify_proto."""
-    if not (plan.firewall and plan.translation):
+def update_for(device: str, topology: Topology, wanted: KernelState, zone: str | None) -> dict[str, Any]:
+    """Returns the arguments of notify_proto."""
+    if not (wanted.device and wanted.device.translator):
         return {"link-up": False}
-    routes = [route for route in plan.routes if route.destination.version == 4]
+    addresses = [address.value.ip for address in wanted.addresses if address.value.version == 4]
+    routes = [route for route in wanted.routes if route.destination.version == 4]
     return {
-        "ifname": plan.firewall.device,
+        "ifname": device,
         "link-up": True,
-        "address-external": True,  # or netifd wipes what we have put on the device
-        "ipaddr": [{"ipaddr": str(each.value.ip), "mask": "32"} for each in plan.addresses if each.value.version == 4],
+        "address-external": True,  # Without this, netifd wipes what we have put on the device.
+        "ipaddr": [{"ipaddr": str(address), "mask": "32"} for address in addresses],
         "routes": [
             {
                 "target": str(route.destination.network_address),
@@ -79,18 +81,16 @@ def update_for(plan: Plan, zone: str | None) -> dict[str, Any]:
             }
             for route in routes
         ],
-        "data": {"zone": zone, "firewall": list(_rules(plan, zone))} if zone else {},
+        "data": {"zone": zone, "firewall": list(_firewall4_rules(topology, zone))} if zone else {},
     }
 
 
-def _rules(plan: Plan, zone: str) -> Iterator[dict[str, str]]:
-    """For firewall4, which ties each to our device."""
-    if not (firewall := plan.firewall):
-        return
-    for network in firewall.nat.mapped:  # keeps the zone's masquerade off the hosts that have a mapping
+def _firewall4_rules(topology: Topology, zone: str) -> Iterator[dict[str, str]]:
+    """firewall4 ties each of these to our device."""
+    for network in topology.mappings.ipv4_hosts:  # The zone's masquerade must spare the hosts that have a mapping.
         yield {"type": "nat", "family": "ipv4", "src_ip": str(network), "target": "ACCEPT"}
     within_zone = {"type": "rule", "family": "ipv6", "proto": "all", "src": zone, "dest": zone, "target": "ACCEPT"}
-    for prefix in firewall.translated:
+    for prefix in topology.mappings.ipv6_prefixes:
         yield within_zone | {"direction": "in", "src_ip": str(prefix)}
-        if not firewall.tracks_ipv6:
+        if not topology.tracks_ipv6:
             yield within_zone | {"direction": "out", "dest_ip": str(prefix)}

@@ -71,4 +71,4 @@ def _value(option: str, value: Any) -> Any:
         return str(value).partition("/")[0]
     if option == "metric":
         return value or 1  # netifd's best; zero is no metric to us
-    return int(value) if option == "lowest_ipv6_mtu" and str(value).isdecimal() else value
+    return int(value) if option == "lowest_ipv6_mtu" and re.fullmatch(r"[0-9]{1,9}", str(value)) else value

@@ -2,21 +2,24 @@
 
 import asyncio
 import json
+import logging
 import os
 from collections.abc import Callable
 from dataclasses import replace
 from subprocess import PIPE, Popen
 from typing import Any
 
+from clat.clock import now
 from clat.config.schema import Config
 from clat.errors import ClatError
-from clat.kernel.system import now
+from clat.kernel.state import KernelState
 from clat.model.facts import Provided
-from clat.model.plan import Plan
 from clat.platforms.linux import Platform
 from clat.platforms.openwrt.netifd import read_dump, update_for
 from clat.platforms.openwrt.options import Options
+from clat.topology.topology import Topology
 
+log = logging.getLogger(__name__)
 MAX_DUMP = 4_000_000
 # ubus serves root alone. This shell stays root after we have stopped being it, and knows just two requests.
 # Its standard error carries netifd's events.
@@ -63,11 +66,13 @@ class OpenWrt(Platform):
             raise ClatError(f"cannot read netifd's list of interfaces ({error!r})") from None
         return replace(config, wan=wan, lan=lans), provided
 
-    def ours_of(self, plan: Plan) -> Plan:
+    def ours_of(self, wanted: KernelState) -> KernelState:
         """netifd installs the IPv4 routes, so that `defaultroute`, `ip4table` and LuCI work as usual."""
-        return replace(plan, routes=tuple(route for route in plan.routes if route.destination.version == 6))
+        return replace(wanted, routes=tuple(route for route in wanted.routes if route.destination.version == 6))
 
-    async def hand_over(self, plan: Plan) -> None:
-        if (update := update_for(plan, self._options.zone)) != self._reported:
+    async def hand_over(self, config: Config, topology: Topology, wanted: KernelState) -> None:
+        update = update_for(config.device, topology, wanted, self._options.zone)
+        if update != self._reported:
+            log.debug("telling netifd: %s", update)
             await asyncio.to_thread(self._ask, json.dumps(update)[1:-1])
             self._reported = update

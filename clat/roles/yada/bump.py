@@ -57,7 +57,7 @@ class Bump:
         settings = self._settings
         if router.realm in settings.realms and not settings.is_own_host(router.host):
             return router.host
-        return settings.speaker.host
+        return settings.error_source.host
 
 
 def _read_error(packet: Packet, peer: Peer) -> IcmpError:

@@ -98,7 +98,7 @@ class Envelope:
         else:  # Figure 3
             sender = Double(original.destination.realm, packet.source)
         if not self._addressing.is_valid(sender):
-            sender = sender._replace(host=self._settings.speaker.host)
+            sender = sender._replace(host=self._settings.error_source.host)
         header = replace(packet, source=sender.host, destination=original.source.host)
         return Message(sender, original.source, header, error)
 

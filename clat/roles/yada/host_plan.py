@@ -1,84 +1,105 @@
-"""The planner of a host, whose programs get other realms through the device."""
+"""The plan of a host, whose programs reach other realms through the device."""
 
 from dataclasses import replace
 from ipaddress import IPv4Address, IPv4Interface, IPv4Network, IPv6Address, IPv6Interface
 
 from clat.config.schema import Config
+from clat.kernel.state import Device, IngressRedirect, KernelState, Sysctl, merge
+from clat.model.addresses import collapsed
 from clat.model.facts import Facts
-from clat.model.firewall import IngressRedirect
-from clat.model.kernel import Address, Link, Route
-from clat.model.plan import Dns, Plan
+from clat.model.kernel import Address, Kernel, Link, Route
+from clat.roles import relay
 from clat.roles.config import full
-from clat.roles.relay import link_fault, links_with_routes, relay_plan
+from clat.roles.relay import RelayPlan
 from clat.roles.yada.addresses import Double
 from clat.roles.yada.settings import ENVELOPE_SIZE, Settings, settings_for
-from clat.services.dns.config import DnsSettings
-from clat.services.dns.plan import plan_dns
-from clat.services.firewall.plan import collapsed
-from clat.topology.uplink import find_uplink
-from clat.xlat.config import MIN_IPV6_MTU
+from clat.services import forwarding
+from clat.services.base import Planned
+from clat.topology.topology import Topology
 
 
-def plan_host(config: Config, facts: Facts) -> Plan:
-    kernel, chosen = facts.kernel, full(config).yada
-    version = 4 if chosen.outside == "ipv4" else 6
-    link = kernel.links.get(config.wan) if config.wan else next(iter(links_with_routes(kernel, version)), None)
-    found = [each.ip for each in kernel.ipv4_on(link.name) if not each.is_link_local] if link else []
-    own = list(config.ipv4_address) or found
-    fault = link_fault(config, kernel, (version,))
-    fault = fault or (None if own else "this host has no IPv4 address; give it one, or set ipv4_address")
-    hosts = collapsed([*map(IPv4Network, own), *(each.network for each in kernel.ipv4_on(*config.lan))])
-    mtu = max(MIN_IPV6_MTU, min(0xFFFF, (link.mtu if version == 4 else link.ipv6_mtu) if link else 0))
-    settings = settings_for(config, hosts, mtu, facts.path_mtu)
+def outside_version(config: Config) -> int:
+    return 4 if full(config).yada.outside == "ipv4" else 6
 
-    forwarded = (4,) * bool(config.lan) + (6,) * (version == 6)
-    plan = relay_plan(replace(config, dns=DnsSettings(), wan=link.name if link else None), facts, fault, forwarded)
-    is_alone = version == 6 and not (config.lan or facts.forwarded_before)
-    plan = replace(
-        plan,
-        summary=f"host {', '.join(map(str, own))} in realm {', '.join(map(str, chosen.realm))}",
-        ipv4_mtu=settings.ipv6_mtu - ENVELOPE_SIZE,
-        firewall=plan.firewall and replace(plan.firewall, forwards_only_translated=is_alone),
-        sysctls=(*plan.sysctls, (f"ipv4/conf/{config.device}/forwarding", 1)),  # and so for none of the neighbours
-        translation=settings,
-        device_mtu=settings.ipv6_mtu,
-        dns=_dns(config, facts),
+
+def outside_link(config: Config, kernel: Kernel) -> Link | None:
+    if config.wan:
+        return kernel.links.get(config.wan)
+    return next(iter(relay.links_with_routes(kernel, outside_version(config))), None)
+
+
+def plan_host(config: Config, facts: Facts, topology: Topology) -> Planned[RelayPlan]:
+    kernel, version = facts.kernel, outside_version(config)
+    link = outside_link(config, kernel)
+    own = _own_addresses(config, kernel, link)
+    problem = relay.link_problem(config, kernel, [version])
+    if not problem and not own:
+        problem = relay.INCOMPLETE.saying("this host has no IPv4 address; give it one, or set ipv4_address")
+
+    hosts = collapsed([*map(IPv4Network, own), *(address.network for address in kernel.ipv4_on(*config.lan))])
+    link_mtu = 0
+    if link:
+        link_mtu = link.mtu if version == 4 else link.ipv6_mtu
+    settings = settings_for(config, hosts, relay.device_mtu(link_mtu), facts.path_mtu)
+    summary = f"host {', '.join(map(str, own))} in realm {', '.join(map(str, settings.yada.realm))}"
+    plan = RelayPlan(summary, ipv4_mtu=settings.ipv6_mtu - ENVELOPE_SIZE)
+    state = _forwarding(config, facts, topology)
+    state = replace(state, device=Device(settings.ipv6_mtu, is_up=not problem, translator=settings))
+    if problem or not link:
+        return Planned(plan, state, (problem,) if problem else ())
+    return Planned(plan, merge([state, _inside(config, settings, own), _outside(config, kernel, settings, link)]))
+
+
+def _own_addresses(config: Config, kernel: Kernel, link: Link | None) -> list[IPv4Address]:
+    if config.ipv4_address or not link:
+        return list(config.ipv4_address)
+    return [address.ip for address in kernel.ipv4_on(link.name) if not address.is_link_local]
+
+
+def _forwarding(config: Config, facts: Facts, topology: Topology) -> KernelState:
+    versions = []
+    if config.lan:
+        versions.append(4)
+    if outside_version(config) == 6:
+        versions.append(6)
+    forwards_for_itself_alone = 6 in versions and not config.lan and not facts.forwarded_before
+    own = KernelState(
+        firewall_rules=(forwarding.forward_only_through(config.device),) if forwards_for_itself_alone else (),
+        # IPv4 is forwarded for what comes out of the device, and so for none of the neighbours.
+        sysctls=(Sysctl(f"ipv4/conf/{config.device}/forwarding", 1),),
     )
-    if fault or not link:
-        return plan
-    # Even if the link has them too: without an address, the device would fail the reverse-path filter.
-    plan = replace(plan, addresses=tuple(Address(config.device, IPv4Interface(each)) for each in own))
-    return _from_outside(config, facts, settings, link, _from_inside(config, settings, own, plan))
+    return merge([relay.forwarding_state(config, facts, topology, versions), own])
 
 
-def _dns(config: Config, facts: Facts) -> Dns | None:
-    config = replace(config, dns=replace(config.dns, enabled=config.dns.enabled is not False))
-    return plan_dns(config, facts, find_uplink(config, facts), (), None, None, has_native_ipv4=True)
+def _inside(config: Config, settings: Settings, own: list[IPv4Address]) -> KernelState:
+    """Leads our programs' packets for other realms into the device."""
+    yada, device = settings.yada, config.device
+    # The link may have these too. Without an address, the device would fail the reverse-path filter.
+    addresses = [Address(device, IPv4Interface(address)) for address in own]
+    routes = [Route(IPv4Network(settings.icmp_source), device)]  # Without it, our ICMP errors would fail that filter.
+    if yada.inside == "ipv4":
+        routes.append(Route(yada.pool, device, mtu=settings.ipv6_mtu - ENVELOPE_SIZE, preferred_source=own[0]))
+    else:
+        doubles = (Double(realm, int(host)) for realm in settings.realms for host in own)
+        ours = [IPv6Address(settings.addressing.to_ipv6(double)) for double in doubles]
+        addresses += [Address(device, IPv6Interface(address)) for address in ours]
+        routes.append(Route(yada.yatt_space, device, preferred_source=ours[0]))
+    return KernelState(addresses=tuple(addresses), routes=tuple(routes))
 
 
-def _from_inside(config: Config, settings: Settings, own: list[IPv4Address], plan: Plan) -> Plan:
-    chosen, device = full(config).yada, config.device
-    routes = [Route(IPv4Network(settings.icmp_source), device)]  # or our errors fail the reverse-path filter
-    if chosen.inside == "ipv4":
-        routes.append(Route(chosen.pool, device, mtu=plan.ipv4_mtu, preferred_source=own[0]))
-        return replace(plan, routes=tuple(routes))
-    doubles = (Double(realm, int(host)) for realm in settings.realms for host in own)
-    ours = [IPv6Address(settings.addressing.to_ipv6(each)) for each in doubles]
-    routes.append(Route(chosen.yatt_space, device, preferred_source=ours[0]))
-    addresses = (Address(device, IPv6Interface(each)) for each in ours)
-    return replace(plan, addresses=(*plan.addresses, *addresses), routes=tuple(routes))
-
-
-def _from_outside(config: Config, facts: Facts, settings: Settings, link: Link, plan: Plan) -> Plan:
-    if full(config).yada.outside == "ipv4":  # they come to an address of the kernel's own, which no route can take away
-        device = facts.kernel.links[config.device]
-        return replace(
-            plan,
-            diversion=IngressRedirect(link.name, link.index, device.index, full(config).yada.shaft, settings.hosts),
+def _outside(config: Config, kernel: Kernel, settings: Settings, link: Link) -> KernelState:
+    """Leads the packets from other realms into the device."""
+    if settings.yada.outside == "ipv6":
+        prefixes = (
+            settings.addressing.prefix(Double(realm, int(hosts.network_address)), hosts.prefixlen)
+            for realm in settings.realms
+            for hosts in settings.hosts
         )
-    prefixes = (
-        settings.addressing.prefix(Double(realm, int(hosts.network_address)), hosts.prefixlen)
-        for realm in settings.realms
-        for hosts in settings.hosts
+        return KernelState(routes=tuple(Route(prefix, config.device) for prefix in prefixes))
+    # They come to an address of the kernel's own, which no route can take away.
+    device = kernel.links.get(config.device)
+    if not device:
+        return KernelState()
+    return KernelState(
+        redirect=IngressRedirect(link.name, link.index, device.index, settings.yada.shaft, settings.hosts)
     )
-    return replace(plan, routes=(*plan.routes, *(Route(prefix, config.device) for prefix in prefixes)))

@@ -54,7 +54,7 @@ class Node:
         message, is_inbound = self._read(packet, now)
         check_protocol(message.packet)
         # The source address of our own errors is routed to us, so a packet for it would loop.
-        if is_inbound and message.destination.host == self.settings.speaker.host:
+        if is_inbound and message.destination.host == self.settings.error_source.host:
             raise Drop(Reason.DESTINATION_NOT_MAPPED)
         hops_spent = 1 if self.settings.spends_hop else 0
         if message.packet.hop_limit <= hops_spent:
@@ -77,7 +77,7 @@ class Node:
             drop.value += ENVELOPE_SIZE  # The MTU was worked out for the inner packet.
         if drop.reason == YadaReason.POOL_EXHAUSTED:
             drop = Drop(Reason.DESTINATION_NOT_MAPPED)  # The sender gets the same error as for a missing mapping.
-        error_source = self.settings.speaker
+        error_source = self.settings.error_source
         source = error_source.host if packet.version == 4 else self.settings.addressing.to_ipv6(error_source)
         return self._own_errors.answer(drop, packet, data, source, now)
 
@@ -91,7 +91,7 @@ class Host(Node):
 
     def _read(self, packet: Packet, now: float) -> tuple[Message, bool]:
         settings = self.settings
-        if packet.destination == settings.speaker.host:
+        if packet.destination == settings.error_source.host:
             raise Drop(Reason.DESTINATION_NOT_MAPPED)
         is_inbound = self._is_inbound(packet)
         if is_inbound:
@@ -126,7 +126,7 @@ class ShaftRouter(Node):
             # One of our hosts does not support IP in IP. Once relayed, its error would seem to be about the inner
             # protocol, so the source gets an error of ours instead.
             self.observer.dropped(YadaReason.NOT_YADA, packet)
-            error_source = self.settings.speaker
+            error_source = self.settings.error_source
             header = replace(message.packet, source=error_source.host)
             error = message.error._replace(kind=icmp.Kind(icmp.UNREACHABLE, _ADMINISTRATIVELY_PROHIBITED))
             message = Message(error_source, message.destination, header, error)

@@ -7,10 +7,10 @@ from ipaddress import IPv4Network
 from clat.config.schema import Config
 from clat.roles.config import YadaSettings, full
 from clat.roles.yada.addresses import Addressing, Double
-from clat.services.translator.table import translation
+from clat.services.translator.table import translator_config
 from clat.xlat.config import TranslatorConfig
 
-ENVELOPE_SIZE = 20  # which makes a YADA packet exactly as large as its IPv6 form
+ENVELOPE_SIZE = 20  # This makes a YADA packet exactly as large as its IPv6 form.
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class Settings(TranslatorConfig):
     """`ipv6_mtu` and `lowest_ipv6_mtu` hold for YADA packets too."""
 
     yada: YadaSettings = YadaSettings()
-    hosts: tuple[IPv4Network, ...] = ()  # those that a host's bump speaks for
+    hosts: tuple[IPv4Network, ...] = ()  # A host's bump in the stack serves these addresses.
 
     @cached_property
     def addressing(self) -> Addressing:
@@ -30,7 +30,7 @@ class Settings(TranslatorConfig):
         return tuple(map(int, self.yada.realm))
 
     @property
-    def speaker(self) -> Double:
+    def error_source(self) -> Double:
         """The source of an error whose sender has no double address."""
         return Double(self.realms[0], int(self.icmp_source))
 
@@ -39,8 +39,8 @@ class Settings(TranslatorConfig):
 
 
 def settings_for(config: Config, hosts: tuple[IPv4Network, ...], mtu: int, path_mtu: int | None = None) -> Settings:
-    lowest = config.translator.lowest_ipv6_mtu or "auto"  # or every large ping's reply would come in pieces
-    common = translation(
+    lowest = config.translator.lowest_ipv6_mtu or "auto"  # At 1280, every large ping's reply would be fragmented.
+    common = translator_config(
         replace(config, translator=replace(config.translator, lowest_ipv6_mtu=lowest)), None, (), mtu, path_mtu
     )
     return Settings(

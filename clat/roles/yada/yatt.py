@@ -34,7 +34,7 @@ class Yatt:
         if packet.destination != quoted.source:
             raise Drop(Reason.QUOTE_NOT_TRANSLATABLE)
         # An IPv6 router has no YATT address, so our own source for errors stands in for it (as in RFC 6791).
-        sender = self._addressing.from_ipv6(packet.source) or self._settings.speaker
+        sender = self._addressing.from_ipv6(packet.source) or self._settings.error_source
         error = checked_error(kind_to_ipv4(ipv6_error.kind, quoted, self._settings), original, ipv6_error.extension)
         header = convert_header(packet, sender.host, original.source.host, 0)
         return Message(sender, original.source, header, error)

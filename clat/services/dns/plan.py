@@ -1,73 +1,121 @@
-"""Where the DNS proxy listens, and whom it asks."""
+"""Where the DNS proxy listens, whom it answers, and whom it asks."""
 
-from dataclasses import replace
-from ipaddress import IPv4Address, IPv6Address, IPv6Network, ip_address
+from dataclasses import dataclass, replace
+from ipaddress import IPv4Address, ip_address
 
 from clat.config.schema import Config
 from clat.model.facts import Facts
-from clat.model.kernel import Address
-from clat.model.plan import Dns
-from clat.topology.uplink import Uplink
+from clat.model.kernel import Address, Network
+from clat.model.names import Side, Step
+from clat.model.problem import warning
+from clat.services.base import Planned
+from clat.topology.topology import Topology
 from clat.xlat.addresses import embed
 from dnsproxy.settings import Endpoint, Settings
 
 MAX_LISTENERS = 64
 _LOOPBACK = Endpoint(ip_address("127.0.0.1")), Endpoint(ip_address("::1"))
 
+UPSTREAM_UNREACHABLE = warning(
+    "dns-upstream-unreachable", Step.DNS, Side.LOCAL, "Name the server by an IPv6 address in dns.upstreams."
+)
 
-def plan_dns(
-    config: Config,
-    facts: Facts,
-    uplink: Uplink,
-    planned: tuple[Address, ...],
-    nat64: IPv6Network | None,
-    source: IPv6Address | None,
-    has_native_ipv4: bool,
-) -> Dns | None:
+
+@dataclass(frozen=True)
+class DnsPlan:
+    settings: Settings
+    unreachable_upstreams: tuple[str, ...] = ()  # There is one sentence for each.
+    lans: tuple[tuple[str, int], ...] = ()  # Each has its index, which changes when the interface is recreated.
+
+
+class _Unreachable(Exception):
+    """An upstream cannot be asked. The argument says why."""
+
+
+def plan_dns(config: Config, facts: Facts, topology: Topology) -> Planned[DnsPlan | None]:
+    return plan_proxy(config, facts, topology, has_native_ipv4=bool(topology.native_ipv4))
+
+
+def plan_proxy(config: Config, facts: Facts, topology: Topology, has_native_ipv4: bool) -> Planned[DnsPlan | None]:
     if not config.serves_dns:
-        return None
-    chosen, kernel = config.dns, facts.kernel
-    own = [each for each in (*kernel.addresses, *planned) if each.interface in config.lan and not each.temporary]
-    listen = chosen.listen or tuple(dict.fromkeys(Endpoint(each.value.ip, interface=each.interface) for each in own))
-    nearby = [route for version in (4, 6) for route in kernel.foreign_routes(version) if route.interface in config.lan]
-    clients = [route.destination for route in nearby if route.destination.prefixlen] + [
-        each.value.network for each in own
-    ]
+        return Planned(None)
+    own_addresses = _lan_addresses(config, facts, topology)
+    clients = _client_networks(config, facts, own_addresses)
+    paths = _Paths(config, topology, clients, has_native_ipv4)
 
-    def is_near(server: Endpoint) -> bool:
-        address = server.address
-        return address.is_loopback or address.is_link_local or any(address in network for network in clients)
+    providers = tuple(paths.to(Endpoint(each, interface=topology.uplink.name)) for each in topology.uplink.resolvers)
+    zones = {forward.zone: forward.servers for forward in config.dns.forward}
+    upstreams, unreachable = [], []
+    if config.dns.upstreams:
+        for server in config.dns.upstreams:
+            try:
+                upstreams.append(paths.to(server))
+            except _Unreachable as why:
+                unreachable.append(f"the upstream {server} is IPv4, and {why}")
+        if providers:  # Only the provider's own resolver knows its NAT64 prefix (RFC 8880 §7.1).
+            zones.setdefault("ipv4only.arpa", providers)
+    elif has_native_ipv4 and (topology.uplink.problem or not providers):
+        # An uplink that has IPv4 but no IPv6 must not cost the LAN its names.
+        upstreams = [Endpoint(address) for address in facts.system_resolvers if address.version == 4]
+    else:
+        upstreams = list(providers)
 
-    def outside(server: Endpoint) -> Endpoint:
-        return server if is_near(server) or server.address.version == 4 else replace(server, source=source)
-
-    providers = tuple(outside(Endpoint(address, interface=uplink.name)) for address in uplink.resolvers)
-    upstreams, problems = [], []
-    for server in chosen.upstreams:
-        if not isinstance(server.address, IPv4Address) or is_near(server) or (has_native_ipv4 and not nat64):
-            upstreams.append(outside(server))
-        elif any(server.address in network for network in config.exclude):
-            problems.append(f"the upstream {server} is IPv4, and `exclude` keeps it off the NAT64")
-        elif nat64:
-            upstreams.append(outside(replace(server, address=embed(nat64, server.address))))
-        else:
-            problems.append(f"the upstream {server} is IPv4, and there is no NAT64 prefix to reach it through")
-    zones = {each.zone: each.servers for each in chosen.forward}
-    if chosen.upstreams and providers:  # only the provider's resolver knows its NAT64 (RFC 8880 §7.1)
-        zones.setdefault("ipv4only.arpa", providers)
-    if has_native_ipv4 and (uplink.fault or not providers):  # a line without IPv6 must not cost the LAN its names
-        providers = tuple(Endpoint(address) for address in facts.system_resolvers if address.version == 4)
     settings = Settings(
-        listen=listen[:MAX_LISTENERS] if config.lan or listen else _LOOPBACK,
-        clients=tuple(dict.fromkeys(clients)),
-        upstreams=tuple(dict.fromkeys(upstreams)) if chosen.upstreams else providers,
+        listen=_listeners(config, own_addresses),
+        clients=clients,
+        upstreams=tuple(dict.fromkeys(upstreams)),
         zones=tuple(zones.items()),
-        answers_private_zones=chosen.private_zones,
-        cache_bytes=chosen.cache_bytes,
-        logs_queries=chosen.log_queries,
+        answers_private_zones=config.dns.private_zones,
+        cache_bytes=config.dns.cache_bytes,
+        logs_queries=config.dns.log_queries,
     )
-    return Dns(
-        settings,
-        tuple(problems),
-        tuple((name, kernel.links[name].index) for name in config.lan if name in kernel.links),
-    )
+    lans = tuple((name, link.index) for name in config.lan if (link := facts.kernel.links.get(name)))
+    problems = tuple(UPSTREAM_UNREACHABLE.saying(f"DNS: {text}") for text in unreachable)
+    return Planned(DnsPlan(settings, tuple(unreachable), lans), problems=problems)
+
+
+def _lan_addresses(config: Config, facts: Facts, topology: Topology) -> list[Address]:
+    """Includes the addresses that this round is about to add, so that the proxy is there as soon as they are."""
+    present = [each for each in facts.kernel.addresses if each.interface in config.lan and not each.temporary]
+    return present + [address for lan in topology.lans for address in lan.addresses]
+
+
+def _listeners(config: Config, own_addresses: list[Address]) -> tuple[Endpoint, ...]:
+    if config.dns.listen:
+        return config.dns.listen
+    if not config.lan:
+        return _LOOPBACK
+    endpoints = (Endpoint(address.value.ip, interface=address.interface) for address in own_addresses)
+    return tuple(dict.fromkeys(endpoints))[:MAX_LISTENERS]
+
+
+def _client_networks(config: Config, facts: Facts, own_addresses: list[Address]) -> tuple[Network, ...]:
+    """Returns the LANs' own subnets, and the networks that are routed to a LAN."""
+    routes = (*facts.kernel.foreign_routes(4), *facts.kernel.foreign_routes(6))
+    routed = [route.destination for route in routes if route.interface in config.lan and not route.is_default]
+    return tuple(dict.fromkeys(routed + [address.value.network for address in own_addresses]))
+
+
+@dataclass(frozen=True)
+class _Paths:
+    """How the proxy reaches a server."""
+
+    config: Config
+    topology: Topology
+    lan_networks: tuple[Network, ...]
+    has_native_ipv4: bool
+
+    def to(self, server: Endpoint) -> Endpoint:
+        """Returns the address to send to, with the source to send from. Raises _Unreachable."""
+        address, pref64 = server.address, self.topology.nat64_prefix
+        if address.is_loopback or address.is_link_local or any(address in each for each in self.lan_networks):
+            return server
+        if not isinstance(address, IPv4Address):
+            return replace(server, source=self.topology.source)
+        if self.has_native_ipv4 and not pref64:
+            return server
+        if any(address in network for network in self.config.exclude):
+            raise _Unreachable("`exclude` keeps it off the NAT64")
+        if not pref64:
+            raise _Unreachable("there is no NAT64 prefix to reach it through")
+        return replace(server, address=embed(pref64, address), source=self.topology.source)

@@ -1,38 +1,60 @@
-"""Runs the DNS proxy as the Plan asks."""
+"""The dns service: it runs the proxy of the package dnsproxy as planned."""
 
-import logging
+from collections.abc import Iterator
 
-from clat.control.client import Message
-from clat.model.plan import Dns
+from clat.control.status import DnsStatus, Status
+from clat.model.names import Side, Step
+from clat.model.problem import Problem, warning
+from clat.services.base import Context, Service
+from clat.services.dns.plan import DnsPlan, plan_dns
+from clat.store.codec import decode
 from dnsproxy.proxy import Proxy
-from dnsproxy.settings import Settings
 from dnsproxy.wire import Hook
 
-log = logging.getLogger(__name__)
+CANNOT_LISTEN = warning(
+    "dns-cannot-listen", Step.DNS, Side.LOCAL, "Free the port, set dns.listen, or set dns.enabled = false."
+)
 
 
-class NameService:
-    """Needs a running event loop."""
+class DnsService(Service[DnsPlan | None]):
+    name = "dns"
+    step = Step.DNS
+    plan = staticmethod(plan_dns)
 
-    def __init__(self) -> None:
-        self.proxy = Proxy()
-        self._plan: Dns | None = None
-        self._reported: list[str] = []
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._proxy: Proxy | None = None
+        self._lans: tuple[tuple[str, int], ...] = ()
 
-    def apply(self, plan: Dns | None, hook: Hook | None) -> None:
-        self.proxy.resolver.hook = hook
-        earlier, self._plan = self._plan, plan
-        self.proxy.configure(plan.settings if plan else Settings())
-        for name, _ in set(plan.interfaces) - set(earlier.interfaces) if plan and earlier else ():
-            self.proxy.reopen(name)
-        problems = self._problems()
-        for problem in problems:
-            if problem not in self._reported:
-                log.warning("DNS: %s", problem)
-        self._reported = problems
+    def answer_hook(self) -> Hook | None:
+        """A role may override this to amend the upstream's answers."""
+        return None
 
-    def _problems(self) -> list[str]:
-        return sorted({*self.proxy.problems.values(), *(self._plan.problems if self._plan else ())})
+    async def apply(self, plan: DnsPlan | None) -> None:
+        if not plan:
+            await self.close()
+            return
+        if not self._proxy:
+            self._proxy, self._lans = Proxy(), plan.lans
+        self._proxy.resolver.hook = self.answer_hook()
+        self._proxy.configure(plan.settings)
+        for recreated, _ in set(plan.lans) - set(self._lans):
+            self._proxy.reopen(recreated)
+        self._lans = plan.lans
 
-    def status(self) -> Message | None:
-        return self.proxy.status() | {"problems": self._problems()} if self._plan else None
+    def problems(self) -> Iterator[Problem]:
+        for text in self._listener_failures():
+            yield CANNOT_LISTEN.saying(f"DNS: {text}")
+
+    def status(self, plan: DnsPlan | None, status: Status) -> None:
+        if plan and self._proxy:
+            problems = sorted([*self._listener_failures(), *plan.unreachable_upstreams])
+            status.dns = decode(DnsStatus, self._proxy.status() | {"problems": problems})
+
+    async def close(self) -> None:
+        if self._proxy:
+            self._proxy.close()
+            self._proxy = None
+
+    def _listener_failures(self) -> list[str]:
+        return sorted(set(self._proxy.problems.values())) if self._proxy else []

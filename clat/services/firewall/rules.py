@@ -1,228 +1,180 @@
-"""The planned Firewall in nft's language. Every value here is an address, a number or a checked interface name."""
+"""The filter's rules, stage by stage.
 
-from collections.abc import Collection, Iterable, Iterator
-from ipaddress import IPv4Address, IPv4Network, IPv6Address, collapse_addresses
+A translated packet passes the forward chain twice, once in each family:
 
-from clat.model.firewall import Firewall, IngressRedirect, Pinhole
+    outbound   LAN --IPv4--> TUN      then   TUN --IPv6--> uplink
+    inbound    uplink --IPv6--> TUN   then   TUN --IPv4--> LAN
 
-_DROP = "counter drop"
-_FAMILY = {4: "ip", 6: "ip6"}
-# Never on the Internet (RFC 6092 REC-1 to REC-4). Documentation ranges pass, as labs use them.
-_BOGONS = "{ ::/96, ::ffff:0:0/96, 100::/64, 2001:10::/28, 3ffe::/16, fec0::/10 }"
-_ERRORS = "destination-unreachable, packet-too-big, time-exceeded, parameter-problem"
-_LINK_ICMP = "nd-router-advert, nd-neighbor-solicit, nd-neighbor-advert, mld-listener-query"
-_UNTRACKED = "meta nfproto ipv6 ct state untracked"
-_MOST_COMPARISONS = 4
+The IPv4 pass is always tracked and filtered. The IPv6 pass is tracked only where something needs that.
+"""
 
+from collections.abc import Iterator
+from ipaddress import IPv4Address, IPv6Address
 
-def _set(values: Iterable[object]) -> str:
-    return "{ " + ", ".join(map(str, values)) + " }"
+from clat.kernel.ruleset import DROP, interface_set, none_of, quoted, set_of
+from clat.kernel.state import FirewallRule, Stage
+from clat.model.addresses import UNIQUE_LOCAL
+from clat.services.firewall import nat
+from clat.services.firewall.config import Pinhole
+from clat.services.firewall.plan import Policy
 
-
-def _names(names: Iterable[str]) -> str:
-    return _set(f'"{name}"' for name in names)
-
-
-def _none_of(field: str, values: Collection[object]) -> str:
-    """For rules that every packet meets: a few comparisons cost less than one look-up in a set."""
-    if len(values) > _MOST_COMPARISONS:
-        return f"{field} != {_set(values)}"
-    return " ".join(f"{field} != {value}" for value in values)
+# These are never on the Internet (RFC 6092, REC-1 to REC-4). The documentation prefix passes, as labs use it.
+_BOGONS = set_of(["::/96", "::ffff:0:0/96", "100::/64", "2001:10::/28", "3ffe::/16", "fec0::/10"])
+_ICMPV6_ERRORS = set_of(["destination-unreachable", "packet-too-big", "time-exceeded", "parameter-problem"])
+_ICMPV6_ON_LINK = set_of(["nd-router-advert", "nd-neighbor-solicit", "nd-neighbor-advert", "mld-listener-query"])
+_ESP_AND_AH = set_of([50, 51])
+_IPV4, _IPV6 = "meta nfproto ipv4", "meta nfproto ipv6"
+_INTERFACE_ID = "::ffff:ffff:ffff:ffff"
 
 
-def _port(opening: Pinhole) -> str:
-    return f"{opening.protocol} dport {opening.port}"
-
-
-def render_firewall(firewall: Firewall) -> str:
-    """A chain without rules is left out, since even an empty hook costs every packet time."""
-    chains = {
-        "untrack": ("filter hook prerouting priority -450", _untrack(firewall)),
-        "arrive": ("filter hook prerouting priority raw", _arrive(firewall)),
-        "input": ("filter hook input priority filter", _input(firewall)),
-        "forward": ("filter hook forward priority filter", _forward(firewall)),
-        "destination_nat": ("nat hook prerouting priority dstnat", _destination_nat(firewall)),
-        "source_nat": ("nat hook postrouting priority srcnat", _source_nat(firewall)),
-        "leave": ("filter hook postrouting priority srcnat + 10", _leave(firewall)),
+def firewall_rules(policy: Policy) -> tuple[FirewallRule, ...]:
+    rules = _Rules(policy)
+    by_stage = {
+        Stage.MSS_CLAMP: rules.clamp_mss(),
+        Stage.NOTRACK: rules.notrack(),
+        Stage.PREROUTING: nat.before_nat(policy.nat),
+        Stage.INPUT: rules.input(),
+        Stage.FORWARD_EVERY_PACKET: iter(["tcp flags syn jump clamp"]),
+        Stage.FORWARD_ESTABLISHED: rules.forward_established(),
+        Stage.FORWARD_NEW: rules.forward_new(),
+        Stage.DESTINATION_NAT: nat.destination_nat(policy.nat, policy.device, policy.wan, policy.pinholes),
+        Stage.SOURCE_NAT: nat.source_nat(policy.nat, policy.device, policy.lans),
+        Stage.POSTROUTING: nat.after_nat(policy.nat, policy.lans if policy.filters_native else ()),
     }
-    lines = ["chain clamp {", *_clamp(firewall), "}"]
-    for name, (hook, generated) in chains.items():
-        if rules := list(generated):
-            lines += [f"chain {name} {{", f"type {hook}", *rules, "}"]
-    return "\n".join(lines)
+    return tuple(FirewallRule(stage, text) for stage, texts in by_stage.items() for text in texts)
 
 
-def render_redirect(diversion: IngressRedirect) -> str:
-    """Our device has no neighbours, so any next hop will do. `fwd` spends a hop, and drops what has none to spend."""
-    family, target = _FAMILY[diversion.source.version], f"device {diversion.device_index}"
-    chosen = f"{family} saddr {diversion.source} {family} daddr {_set(diversion.destinations)}"
-    if family == "ip6":  # the usual path answers for the rest
-        rules = [f"{chosen} ip6 hoplimit > 1 fwd ip6 to fe80::1 {target}"]
-    else:  # these are for this very host, which needs no hop
-        rules = [f"{chosen} ip ttl 1 ip ttl set 2", f"{chosen} fwd ip to 169.254.0.1 {target}"]
-    hook = f'type filter hook ingress device "{diversion.link}" priority filter'
-    return "\n".join(["chain divert {", hook, *rules, "}"])
+class _Rules:
+    def __init__(self, policy: Policy) -> None:
+        self.policy = policy
+        self.from_tun, self.to_tun = f'iifname "{policy.device}"', f'oifname "{policy.device}"'
+        self.not_from_tun, self.not_to_tun = f'iifname != "{policy.device}"', f'oifname != "{policy.device}"'
+        self.from_wan, self.to_wan = f'iifname "{policy.wan}"', f'oifname "{policy.wan}"'
+        self.from_lans = f"iifname {interface_set(policy.lans)}"
+        self.filters_wan = bool(policy.wan) and policy.filters_native
 
+    def clamp_mss(self) -> Iterator[str]:
+        yield f"{self.from_tun} tcp option maxseg size set rt mtu"
+        yield f"{self.to_tun} tcp option maxseg size set rt mtu"
 
-def _untrack(firewall: Firewall) -> Iterator[str]:
-    """Before reassembly, which would strip a Fragment Header. The IPv4 pass still filters."""
-    if firewall.translated and not firewall.tracks_ipv6:
-        yield f"ip6 daddr {_set(firewall.translated)} notrack accept"
-        yield f'meta nfproto ipv6 iifname "{firewall.device}" notrack'
+    def notrack(self) -> Iterator[str]:
+        if self.policy.translated and not self.policy.tracks_ipv6:
+            yield f"ip6 daddr {set_of(self.policy.translated)} notrack accept"
+            yield f"{_IPV6} {self.from_tun} notrack"
 
+    def input(self) -> Iterator[str]:
+        if not self.policy.filters_translated:
+            return
+        yield from self._drop_forged_from_wan()
+        yield from self._accept_replies("established,related")
+        yield from self._drop_forged_from_tun()
+        for pinhole in self.policy.pinholes:
+            if not pinhole.to:
+                yield f"{nat.port_match(pinhole)} accept"
+            elif isinstance(pinhole.to, IPv4Address):
+                yield f"ip daddr {pinhole.to} {nat.port_match(pinhole)} accept"
+        yield f"{self.from_tun} {_IPV4} {DROP}"  # It has come from the Internet.
+        if self.filters_wan:
+            yield from self._accept_what_keeps_the_uplink_up()
+            yield f"{self.from_wan} {DROP}"
 
-def _arrive(firewall: Firewall) -> Iterator[str]:
-    if firewall.nat.shared:  # only NAT leads to the inner address
-        yield f"ip6 daddr {firewall.nat.shared[0]} iifname != lo {_DROP}"
+    def forward_established(self) -> Iterator[str]:
+        """Nearly every packet belongs to a flow whose first packet was checked, and is done after these few rules."""
+        policy = self.policy
+        if policy.filters_native and policy.stale_prefixes:  # This tells a host to stop using one (RFC 7084, L-14).
+            yield f"{self.from_lans} ip6 saddr {set_of(policy.stale_prefixes)} reject with icmpv6 type policy-fail"
+        if not policy.filters_translated:
+            return
+        yield from self._accept_replies("established")
+        if not policy.tracks_ipv6:  # This is the IPv6 pass of an outbound packet, which has been through the IPv4 pass.
+            yield f"{self.from_tun} {_IPV6} ct state untracked accept"
+        if policy.untracked_pref64:  # The NAT64 may be behind a VPN or a second uplink, but never behind a LAN.
+            from_outside = none_of("iifname", quoted([*policy.lans, policy.device]))
+            yield f"{self.to_tun} ip6 saddr {policy.untracked_pref64} {from_outside} accept"
+        yield from self._drop_forged_from_tun()
 
+    def forward_new(self) -> Iterator[str]:
+        yield from self._drop_forged_from_wan()
+        yield from self._drop_what_must_not_leave()
+        if not self.policy.filters_translated:
+            return
+        yield from self._accept_errors()
+        for pinhole in self.policy.pinholes:
+            yield from self._accept_through(pinhole)
+        yield from self._drop_unsolicited()
 
-def _clamp(firewall: Firewall) -> Iterator[str]:
-    for side in "iifname", "oifname":
-        yield f'{side} "{firewall.device}" tcp option maxseg size set rt mtu'
+    def _accept_replies(self, states: str) -> Iterator[str]:
+        our_hosts = self.policy.nat.our_hosts
+        if not (self.policy.untracked_pref64 and our_hosts):
+            yield f"ct state {states} accept"
+            return
+        # A source in the NAT64 prefix can spell a LAN host's address, and the untracked IPv6 pass lets it in.
+        # Once translated, it must not pass for part of a flow between two of our own hosts.
+        yield f"ct state {states} {self.not_from_tun} accept"
+        yield f"ct state {states} {none_of('ip saddr', our_hosts)} accept"
 
+    def _drop_forged_from_tun(self) -> Iterator[str]:
+        if our_hosts := self.policy.nat.our_hosts:
+            yield f"{self.from_tun} ip saddr {set_of(our_hosts)} {DROP}"
 
-def _forged_from_outside(firewall: Firewall) -> Iterator[str]:
-    if firewall.wan and firewall.guards_native:
-        yield f'iifname "{firewall.wan}" ip6 saddr {_BOGONS} ip6 saddr != :: {_DROP}'
-        if firewall.never_from_wan:
-            yield f'iifname "{firewall.wan}" ip6 saddr {_set(firewall.never_from_wan)} {_DROP}'
+    def _drop_forged_from_wan(self) -> Iterator[str]:
+        if not self.filters_wan:
+            return
+        # Duplicate address detection sends from the unspecified address, which lies in ::/96.
+        yield f"{self.from_wan} ip6 saddr {_BOGONS} ip6 saddr != :: {DROP}"
+        if self.policy.never_from_wan:
+            yield f"{self.from_wan} ip6 saddr {set_of(self.policy.never_from_wan)} {DROP}"
 
+    def _accept_what_keeps_the_uplink_up(self) -> Iterator[str]:
+        yield f"{self.from_wan} icmpv6 type {_ICMPV6_ON_LINK} accept"
+        yield f"{self.from_wan} icmpv6 type echo-request limit rate 20/second accept"
+        # DHCPv6 asks by multicast, so connection tracking does not know its answers.
+        yield f"{self.from_wan} ip6 daddr fe80::/10 udp dport 546 accept"
+        yield f"{self.from_wan} ip6 daddr ff02::1 udp dport 5350 accept"  # These are PCP's announcements.
+        yield f"{self.from_wan} {_IPV4} udp sport 67 udp dport 68 accept"  # This is for the system's DHCPv4 client.
 
-def _our_hosts(firewall: Firewall) -> list[IPv4Network]:
-    return list(collapse_addresses(firewall.nat.mapped + firewall.nat.behind_lans))
+    def _drop_what_must_not_leave(self) -> Iterator[str]:
+        """RFC 6092 §3.1 lists these."""
+        policy = self.policy
+        if not self.filters_wan:
+            return
+        yield f"{self.to_wan} ip6 daddr {_BOGONS} {DROP}"
+        yield f"rt type 0 {DROP}"  # This routing header is deprecated (RFC 5095).
+        if not policy.lans:
+            return
+        if policy.keeps_unique_local_in:
+            yield f"{self.from_lans} {self.to_wan} ip6 saddr {UNIQUE_LOCAL} {DROP}"
+        if policy.lan_prefixes:
+            yield f"{self.from_lans} ip6 saddr != {set_of(policy.lan_prefixes)} {DROP}"
+        else:
+            yield f"{self.from_lans} {_IPV6} {DROP}"
 
+    def _accept_errors(self) -> Iterator[str]:
+        if self.policy.untracked_pref64:  # Errors come from any router on the way, and not from the NAT64 prefix.
+            yield f"{self.to_tun} icmpv6 type {_ICMPV6_ERRORS} accept"
+        elif not self.policy.tracks_ipv6:  # With explicit mappings, any IPv6 host may be a peer.
+            yield f"{self.to_tun} {_IPV6} ct state untracked accept"
+        yield "ct state related accept"
 
-def _accept_replies(firewall: Firewall, states: str) -> Iterator[str]:
-    """A source in the NAT64 prefix can spell a LAN host's address. If the IPv6 pass lets that in, it must not pass
-    for part of a flow between our own hosts.
-    """
-    if firewall.nat64 and (ours := _our_hosts(firewall)):
-        yield f'ct state {states} iifname != "{firewall.device}" accept'
-        yield f"ct state {states} {_none_of('ip saddr', ours)} accept"
-    else:
-        yield f"ct state {states} accept"
+    def _accept_through(self, pinhole: Pinhole) -> Iterator[str]:
+        port = nat.port_match(pinhole)
+        if isinstance(pinhole.to, IPv6Address):
+            has_prefix = int(pinhole.to) >> 64 != 0  # Without one, it names that host in whichever prefix we have.
+            address = str(pinhole.to) if has_prefix else f"& {_INTERFACE_ID} == {pinhole.to}"
+            yield f"{self.not_to_tun} ip6 daddr {address} {port} accept"
+            return
+        yield f"{self.to_tun} {_IPV6} {port} accept"  # The IPv4 pass decides which host it may reach.
+        if pinhole.to:
+            yield f"ip daddr {pinhole.to} {port} accept"
 
-
-def _posing_as_ours(firewall: Firewall) -> Iterator[str]:
-    if ours := _our_hosts(firewall):
-        yield f'iifname "{firewall.device}" ip saddr {_set(ours)} {_DROP}'
-
-
-def _input(firewall: Firewall) -> Iterator[str]:
-    device, wan = f'iifname "{firewall.device}"', f'iifname "{firewall.wan}"'
-    if not firewall.guards_translated:
-        return
-    yield from _forged_from_outside(firewall)
-    yield from _accept_replies(firewall, "established,related")
-    yield from _posing_as_ours(firewall)
-    for opening in firewall.openings:
-        if not opening.to:
-            yield f"{_port(opening)} accept"
-        elif isinstance(opening.to, IPv4Address):
-            yield f"ip daddr {opening.to} {_port(opening)} accept"
-    yield f"{device} meta nfproto ipv4 {_DROP}"  # it has come from the Internet
-    if firewall.wan and firewall.guards_native:
-        yield f"{wan} icmpv6 type {{ {_LINK_ICMP} }} accept"
-        yield f"{wan} icmpv6 type echo-request limit rate 20/second accept"
-        yield f"{wan} ip6 daddr fe80::/10 udp dport 546 accept"  # DHCPv6, whose answers come from anywhere
-        yield f"{wan} ip6 daddr ff02::1 udp dport 5350 accept"  # PCP announcements
-        yield f"{wan} meta nfproto ipv4 udp sport 67 udp dport 68 accept"  # the system's DHCPv4
-        yield f"{wan} {_DROP}"
-
-
-def _forward(firewall: Firewall) -> Iterator[str]:
-    """Nearly every packet belongs to a flow whose first one was checked, and is done after a few rules."""
-    into, out_of = f'oifname "{firewall.device}"', f'iifname "{firewall.device}"'
-    yield "tcp flags syn jump clamp"
-    for ban in firewall.bans:
-        family, way = _FAMILY[ban.sources[0].version], f"iifname {_names(ban.arriving_on)} {into * ban.only_to_device}"
-        yield f"{way} {family} saddr {_set(ban.sources)} {family} daddr {_set(ban.destinations)} {_DROP}"
-    if firewall.guards_native and firewall.stale_prefixes:  # RFC 7084 L-14
-        stale = f"iifname {_names(firewall.lans)} ip6 saddr {_set(firewall.stale_prefixes)}"
-        yield f"{stale} reject with icmpv6 type policy-fail"
-    if firewall.guards_translated:
-        yield from _accept_replies(firewall, "established")
-        if not firewall.tracks_ipv6:
-            yield f"{out_of} {_UNTRACKED} accept"
-        if firewall.nat64:  # it may be behind a VPN or a second uplink
-            from_outside = _none_of("iifname", [f'"{name}"' for name in (*firewall.lans, firewall.device)])
-            yield f"{into} ip6 saddr {firewall.nat64} {from_outside} accept"
-        yield from _posing_as_ours(firewall)
-    if firewall.forwards_only_translated:
-        yield f'iifname != "{firewall.device}" oifname != "{firewall.device}" meta nfproto ipv6 {_DROP}'
-    yield from _forged_from_outside(firewall)
-    if firewall.wan and firewall.guards_native:
-        yield from _forged_from_inside(firewall)
-    if not firewall.guards_translated:
-        return
-    if not firewall.tracks_ipv6:
-        yield f"{into} icmpv6 type {{ {_ERRORS} }} accept" if firewall.nat64 else f"{into} {_UNTRACKED} accept"
-    yield "ct state related accept"
-    for opening in firewall.openings:
-        if isinstance(opening.to, IPv6Address):  # without a prefix it is an interface identifier, in any prefix
-            address = f"& ::ffff:ffff:ffff:ffff == {opening.to}" if int(opening.to) >> 64 == 0 else opening.to
-            yield f'oifname != "{firewall.device}" ip6 daddr {address} {_port(opening)} accept'
-            continue
-        yield f"{into} meta nfproto ipv6 {_port(opening)} accept"  # the IPv4 pass decides for which host
-        if opening.to:
-            yield f"ip daddr {opening.to} {_port(opening)} accept"
-    yield f"{into} meta nfproto ipv6 {_DROP}"
-    yield f"{out_of} meta nfproto ipv4 {_DROP}"
-    if firewall.wan:
-        wan = f'iifname "{firewall.wan}"'
-        yield f"{wan} {into} {_DROP}"
-        if firewall.guards_native and firewall.passes_ipsec:  # RFC 6092 REC-21, REC-22, REC-24
-            yield f"{wan} meta nfproto ipv6 meta l4proto {{ 50, 51 }} accept"
-            yield f"{wan} meta nfproto ipv6 udp dport 500 accept"
-        if firewall.guards_native:
-            yield f"{wan} {_DROP}"
-
-
-def _forged_from_inside(firewall: Firewall) -> Iterator[str]:
-    """What must not leave (RFC 6092 §3.1)."""
-    wan = f'oifname "{firewall.wan}"'
-    yield f"{wan} ip6 daddr {_BOGONS} {_DROP}"
-    yield f"rt type 0 {_DROP}"
-    if not firewall.lans:
-        return
-    lans = f"iifname {_names(firewall.lans)}"
-    if firewall.keeps_unique_local_in:
-        yield f"{lans} {wan} ip6 saddr fc00::/7 {_DROP}"
-    forged = f"ip6 saddr != {_set(firewall.lan_prefixes)}" if firewall.lan_prefixes else "meta nfproto ipv6"
-    yield f"{lans} {forged} {_DROP}"
-
-
-def _destination_nat(firewall: Firewall) -> Iterator[str]:
-    """An opened host that hides behind our address needs its port passed on."""
-    nat = firewall.nat
-    for opening in firewall.openings:
-        if isinstance(opening.to, IPv4Address) and nat.masquerades(opening.to):
-            outside = _names(filter(None, (firewall.device, nat.native)))
-            yield f"iifname {outside} {_port(opening)} dnat ip to {opening.to}"
-            if nat.shared:
-                yield f'iifname "{firewall.wan}" ip6 daddr {nat.shared[1]} {_port(opening)} dnat ip6 to {nat.shared[0]}'
-
-
-def _source_nat(firewall: Firewall) -> Iterator[str]:
-    """Networks without a mapping hide behind our own IPv4 address. A forged source does not, and is dropped."""
-    nat = firewall.nat
-    if nat.mapped:
-        unmapped = f'oifname "{firewall.device}" ip saddr != {_set(nat.mapped)}'
-        if nat.behind_lans:
-            yield f"{unmapped} ip saddr {_set(nat.behind_lans)} masquerade"
-        yield f"{unmapped} iifname != {_names([*firewall.lans, firewall.device])} masquerade"
-    if nat.native and nat.behind_lans:
-        yield f'oifname "{nat.native}" ip saddr {_set(nat.behind_lans)} masquerade'
-    if nat.shared:  # masquerade might choose another of the uplink's addresses
-        yield f"ip6 saddr {nat.shared[0]} snat ip6 to {nat.shared[1]}"
-
-
-def _leave(firewall: Firewall) -> Iterator[str]:
-    """What connection tracking finds invalid skips NAT, and must not leave with an inner address."""
-    nat = firewall.nat
-    if nat.shared:
-        yield f"ip6 saddr {nat.shared[0]} {_DROP}"
-    if nat.native and firewall.lans and firewall.guards_native:
-        outbound = f'iifname {_names(firewall.lans)} oifname "{nat.native}" meta nfproto ipv4'
-        yield f"{outbound} ct status snat,dnat accept"
-        yield f"{outbound} {_DROP}"
+    def _drop_unsolicited(self) -> Iterator[str]:
+        yield f"{self.to_tun} {_IPV6} {DROP}"
+        yield f"{self.from_tun} {_IPV4} {DROP}"
+        if self.policy.wan:  # A neighbour on the uplink must not send IPv4 through our translator.
+            yield f"{self.from_wan} {self.to_tun} {DROP}"
+        if not self.filters_wan:
+            return
+        if self.policy.passes_ipsec:  # RFC 6092, REC-21, REC-22 and REC-24
+            yield f"{self.from_wan} {_IPV6} meta l4proto {_ESP_AND_AH} accept"
+            yield f"{self.from_wan} {_IPV6} udp dport 500 accept"
+        yield f"{self.from_wan} {DROP}"

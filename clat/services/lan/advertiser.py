@@ -4,7 +4,7 @@ from dataclasses import replace
 from ipaddress import IPv6Address
 
 from clat.model.learned import TimedPrefix
-from clat.model.plan import RaConfig
+from clat.services.lan.plan import RaConfig
 from clat.services.machine import Send, rng
 from clat.wire import nd
 
@@ -79,7 +79,7 @@ class Advertiser:
     def farewell(self, now: float) -> Send:
         """Returns the final advertisement, which has a Router Lifetime of zero (§6.2.5)."""
         self._previous_config = self._config
-        self._config = RaConfig(self._config.port)
+        self._config = RaConfig(self._config.interface)
         return self._advertisement(nd.ALL_NODES, now)
 
     def _rate_limited(self, time: float) -> float:
@@ -118,7 +118,7 @@ class Advertiser:
             resolvers=[_entry(each, now) for each in config.resolvers],
             pref64=[_entry(each, now) for each in config.pref64],
         )
-        return Send(nd.build_advertisement(ra, config.port.mac), destination)
+        return Send(nd.build_advertisement(ra, config.interface.mac), destination)
 
 
 def _with_withdrawals(current: tuple[TimedPrefix, ...], previous: tuple[TimedPrefix, ...]) -> tuple[TimedPrefix, ...]:

@@ -1,89 +1,109 @@
-"""The IPv6 router for the LANs: addresses, routes and what to advertise."""
+"""The IPv6 router of the LANs: its addresses, its routes, and what it advertises."""
 
-from dataclasses import replace
-from ipaddress import IPv6Interface, IPv6Network
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from ipaddress import IPv6Network
 
 from clat.config.schema import Config
+from clat.kernel.state import KernelState
+from clat.model.addresses import is_unique_local
 from clat.model.facts import Facts
-from clat.model.kernel import Address, Route
-from clat.model.learned import AdvertisedPrefix, TimedPrefix, is_unique_local
-from clat.model.plan import Pref64, RaConfig
-from clat.topology.subnets import SubnetPlan
-from clat.topology.uplink import Uplink, ready_interface
+from clat.model.kernel import Interface, Route
+from clat.model.learned import FOREVER, AdvertisedPrefix, TimedPrefix
+from clat.services.base import Planned
+from clat.services.lan.problems import lan_problems
+from clat.topology.lans import Lan
+from clat.topology.topology import Topology
 
-STALE_FOR, MAX_STALE = 5400, 8  # RFC 9096 §3.5; prefixes for each LAN
-_ON_LINK_METRIC, _NULL_ROUTE_METRIC = 128, 1 << 20  # before the kernel's 256; after everyone
-
-
-def announcements(config: Config, facts: Facts, layout: SubnetPlan) -> tuple[AdvertisedPrefix, ...]:
-    result = []
-    for lan in config.lan if config.advertises else ():
-        current = [grant.prefix for grant in layout.on(lan)]
-        gone = [each for each in facts.announced if each.interface == lan and each.prefix not in current]
-        stale = [replace(each, stale_until=each.stale_until or facts.now + STALE_FOR) for each in gone]
-        result += [AdvertisedPrefix(lan, prefix) for prefix in current]
-        result += [each for each in stale if (each.stale_until or 0) > facts.now][:MAX_STALE]
-    return tuple(result)
+ON_LINK_METRIC = 128  # This comes before the kernel's 256, for a LAN that shares the uplink's prefix.
 
 
-def addresses(facts: Facts, layout: SubnetPlan) -> list[Address]:
-    subnets = [(lan, grant) for lan, grants in layout.lans.items() for grant in grants if facts.kernel.is_enabled(lan)]
-    return [Address(lan, IPv6Interface((layout.own_address(grant.prefix), 64))) for lan, grant in subnets]
+@dataclass(frozen=True)
+class RaConfig:
+    """What we advertise on one LAN."""
+
+    interface: Interface
+    is_default_router: bool = False
+    prefixes: tuple[TimedPrefix, ...] = ()  # A stale one has lifetimes that have run out.
+    routes: tuple[TimedPrefix, ...] = ()
+    resolvers: tuple[TimedPrefix, ...] = ()
+    pref64: tuple[TimedPrefix, ...] = ()
+    mtu: int | None = None
 
 
-def routes(config: Config, facts: Facts, layout: SubnetPlan, announced: tuple[AdvertisedPrefix, ...]) -> list[Route]:
-    """A stale prefix keeps its route, for the error that tells a host to stop using it, unless it has moved on."""
-    on_link = [(lan, grant.prefix) for lan, grants in layout.lans.items() for grant in grants]
-    in_use = {
-        layout.translator,
-        *(prefix for _, prefix in on_link),
-        *(r.destination for r in facts.kernel.foreign_routes(6) if r.interface),
-    }
-    stale = (each for each in announced if each.stale_until and each.prefix not in in_use)
-    translated = config.clat_prefix
-    on_link += [
-        (each.interface, each.prefix) for each in stale if not (translated and each.prefix.subnet_of(translated))
-    ]
-    return [
-        *(Route(prefix, lan, _ON_LINK_METRIC) for lan, prefix in on_link if facts.kernel.is_enabled(lan)),
-        *(Route(grant.prefix, None, _NULL_ROUTE_METRIC) for grant in layout.leased),
-    ]
+@dataclass(frozen=True)
+class LanPlan:
+    advertisements: tuple[RaConfig, ...] = ()
+    prefixes: tuple[AdvertisedPrefix, ...] = ()  # They are stored, so that they can be withdrawn after a reboot.
 
 
-def adverts(
-    config: Config,
-    facts: Facts,
-    uplink: Uplink,
-    layout: SubnetPlan,
-    announced: tuple[AdvertisedPrefix, ...],
-    pref64: Pref64 | None,
-) -> tuple[RaConfig, ...]:
-    result = []
-    for lan in dict.fromkeys(each.interface for each in announced):
-        if not (port := ready_interface(facts.kernel, lan)):
+def plan_lans(config: Config, facts: Facts, topology: Topology) -> Planned[LanPlan]:
+    advertisements: list[RaConfig] = []
+    prefixes: list[AdvertisedPrefix] = []
+    if config.advertises:
+        for lan in topology.lans:
+            prefixes += [AdvertisedPrefix(lan.name, subnet.prefix) for subnet in lan.prefixes]
+            prefixes += lan.stale_prefixes
+            if lan.interface and (lan.prefixes or lan.stale_prefixes):
+                advertisements.append(_advertisement(config, facts, topology, lan, lan.interface))
+    kernel = KernelState(
+        addresses=tuple(address for lan in topology.lans for address in lan.addresses),
+        routes=tuple(_on_link_routes(config, facts, topology)),
+    )
+    return Planned(
+        LanPlan(tuple(advertisements), tuple(prefixes)),
+        kernel,
+        tuple(lan_problems(config, facts, topology)),
+        review_at=min((prefix.stale_until for prefix in prefixes if prefix.stale_until), default=FOREVER),
+    )
+
+
+def _on_link_routes(config: Config, facts: Facts, topology: Topology) -> Iterator[Route]:
+    for lan in topology.lans:
+        if not facts.kernel.takes_ipv6(lan.name):
             continue
-        subnets = layout.on(lan)
-        stale = [TimedPrefix(each.prefix, 0, 0) for each in announced if each.interface == lan and each.stale_until]
-        resolvers = [TimedPrefix(IPv6Network(each)) for each in uplink.resolvers if not each.is_link_local]
-        if config.serves_dns and not config.dns.listen:
-            resolvers = _own_resolver(facts, layout, lan)
-        advert = RaConfig(
-            port,
-            is_default_router=not uplink.fault and any(not is_unique_local(grant.prefix) for grant in subnets),
-            prefixes=(*subnets, *stale),
-            routes=layout.delegated,  # RFC 7084 L-3
-            resolvers=tuple(resolvers) if subnets else (),
-            pref64=(pref64.grant,) if pref64 and subnets else (),
-            mtu=uplink.mtu if uplink.mtu < facts.kernel.links[lan].mtu else None,
-        )
-        result.append(advert)
-    return tuple(result)
+        for subnet in topology.subnets.assigned.get(lan.name, ()):
+            yield Route(subnet.prefix, lan.name, ON_LINK_METRIC)
+        # A stale prefix keeps its route, for the error that tells a host to stop using it.
+        for stale in lan.stale_prefixes:
+            if not _has_moved(stale.prefix, config, facts, topology):
+                yield Route(stale.prefix, lan.name, ON_LINK_METRIC)
 
 
-def _own_resolver(facts: Facts, layout: SubnetPlan, lan: str) -> list[TimedPrefix]:
-    """Our address in the LAN's best prefix, for as long as that lasts."""
-    ours = [replace(grant, prefix=IPv6Network(layout.own_address(grant.prefix))) for grant in layout.lans.get(lan, [])]
-    found = [each.value.ip for each in facts.kernel.ipv6_on(lan) if not each.temporary]
-    return (
-        ours + [TimedPrefix(IPv6Network(each)) for grant in layout.on(lan) for each in found if each in grant.prefix]
-    )[:1]
+def _has_moved(prefix: IPv6Network, config: Config, facts: Facts, topology: Topology) -> bool:
+    """Whether a prefix that a LAN has lost is now in use somewhere else."""
+    subnets = topology.subnets
+    if prefix == subnets.translator or (config.clat_prefix and prefix.subnet_of(config.clat_prefix)):
+        return True
+    if any(subnet.prefix == prefix for assigned in subnets.assigned.values() for subnet in assigned):
+        return True
+    return any(route.destination == prefix and route.interface for route in facts.kernel.foreign_routes(6))
+
+
+def _advertisement(config: Config, facts: Facts, topology: Topology, lan: Lan, interface: Interface) -> RaConfig:
+    uplink = topology.uplink
+    withdrawn = tuple(TimedPrefix(stale.prefix, valid_until=0, preferred_until=0) for stale in lan.stale_prefixes)
+    has_global_prefix = any(not is_unique_local(subnet.prefix) for subnet in lan.prefixes)
+    return RaConfig(
+        interface,
+        is_default_router=has_global_prefix and not uplink.problem,  # RFC 7084, G-4 and ULA-5
+        prefixes=lan.prefixes + withdrawn,
+        routes=topology.subnets.delegations,  # RFC 7084, L-3
+        resolvers=_resolvers(config, facts, topology, lan) if lan.prefixes else (),
+        pref64=(topology.pref64.offer,) if topology.pref64 and lan.prefixes else (),
+        mtu=uplink.mtu if uplink.mtu < facts.kernel.links[lan.name].mtu else None,
+    )
+
+
+def _resolvers(config: Config, facts: Facts, topology: Topology, lan: Lan) -> tuple[TimedPrefix, ...]:
+    """Returns our own address if the DNS proxy listens on the LANs, and otherwise the provider's resolvers."""
+    if not config.serves_dns or config.dns.listen:
+        return tuple(TimedPrefix(IPv6Network(resolver)) for resolver in topology.uplink.routed_resolvers)
+    if assigned := topology.subnets.assigned.get(lan.name):  # The address lasts as long as its prefix does.
+        return (replace(assigned[0], prefix=IPv6Network(topology.subnets.own_address(assigned[0].prefix))),)
+    own = [address.value.ip for address in facts.kernel.ipv6_on(lan.name) if not address.temporary]
+    for subnet in lan.prefixes:
+        for address in own:
+            if address in subnet.prefix:
+                return (TimedPrefix(IPv6Network(address)),)
+    return ()

@@ -1,4 +1,4 @@
-"""Runs the uplink's protocols as the Plan asks, and gathers what they learn."""
+"""Runs the uplink's protocols as planned, and gathers what they learn into one Learned."""
 
 import asyncio
 import errno
@@ -9,140 +9,173 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from clat.config.schema import Config
-from clat.kernel.system import now
-from clat.model.learned import FOREVER, Learned, Lease, TimedPrefix
-from clat.model.plan import DiscoveryTarget, Interface, Plan
+from clat.clock import now
+from clat.model.kernel import Interface
+from clat.model.learned import FOREVER, Learned, Lease, RaState, TimedPrefix
+from clat.services import sockets
+from clat.services.base import Context
 from clat.services.drivers import Driver, Drivers, Reports
-from clat.services.sockets import neighbour_socket, udp_socket
-from clat.services.wan import dhcpv6
+from clat.services.wan import dhcpv6, wires
 from clat.services.wan.checks import Checks
 from clat.services.wan.pcp import ANNOUNCEMENT_PORT, PcpClient
+from clat.services.wan.plan import DiscoveryTarget, WanPlan
 from clat.services.wan.rfc7050 import DnsDiscovery
 from clat.services.wan.routers import RouterListener
-from clat.store.state_store import StateStore
 from clat.wire import nd
 
-_DUID_LINK_LAYER, _DUID_UUID = b"\0\x03\0\x01", b"\0\x04"
-_RELEASE_PATIENCE = _DELEGATION_PATIENCE = 2.5
+DUID_LL_ETHERNET = bytes.fromhex("0003 0001")  # RFC 9915 §11.4
+DUID_UUID = bytes.fromhex("0004")  # RFC 9915 §11.5
+DELEGATION_TIMEOUT = 2.5  # We wait this long for a first delegation before we settle for a mode that needs none.
+RELEASE_TIMEOUT = 2.5
 log = logging.getLogger(__name__)
 
 
 class WanClients:
-    def __init__(self, memory: StateStore, changed: Callable[[], None]) -> None:
-        self._memory, self._changed = memory, changed
-        self.reports = Reports(self._on_news)
-        self._drivers, self._checks = Drivers(), Checks(self.reports)
-        self._start_from(memory.recall())
+    """The state machines outlive their drivers, so what they know survives a link that goes down for a moment."""
 
-    def _start_from(self, learned: Learned) -> None:
-        self._drivers.stop()
-        self._checks.apply(Plan())
-        self.learned = learned
-        self._routers, self._moves = RouterListener(learned.advertised), 0
-        self._dhcp: dhcpv6.Client | None = None
-        self._pcp: PcpClient | None = None
-        self._dns: DnsDiscovery | None = None
+    def __init__(self, context: Context) -> None:
+        self._store, self._changed = context.store, context.changed
+        self._reports = Reports(self._gather, context.malformed)
+        self._drivers, self._checks = Drivers(), Checks(self._reports)
+        self._start_from(self._store.last_learned())
+
+    def apply(self, plan: WanPlan) -> None:
+        if plan.uplink != self.learned.uplink:
+            self._start_from(Learned(plan.uplink, platform_pref64=self.learned.platform_pref64))
+            self._changed()
+        interface = plan.interface
+        if interface and self.learned.delegation_deadline == FOREVER:
+            self._learn(delegation_deadline=now() + DELEGATION_TIMEOUT)
+        if interface and not plan.dad:  # An address that we stop defending may be someone else's by the next time.
+            self._learn(unique_address=None)
+        _do_each(
+            lambda: self._drivers.run(wires.RA.name, interface, True, self._start_router_listener),
+            lambda: self._drivers.run(wires.DHCPV6.name, interface, self._identity(plan), self._start_dhcpv6),
+            lambda: self._drivers.run(wires.PCP.name, interface, plan.pcp, self._start_pcp),
+            lambda: self._drivers.run(wires.DNS.name, interface, plan.dns, self._start_dns),
+            lambda: self._checks.apply(plan),
+            self._gather,
+        )
 
     def provision(self, pref64: TimedPrefix | None) -> None:
         self._learn(platform_pref64=pref64)
 
-    def invalidate(self) -> None:
-        """Nothing comes back, so what worked when we probed may work no longer."""
-        self._learn(probe_results=tuple(replace(verdict, review_at=now()) for verdict in self.learned.probe_results))
+    def invalidate_probes(self) -> None:
+        self._learn(probe_results=tuple(replace(result, review_at=now()) for result in self.learned.probe_results))
+
+    async def release(self) -> None:
+        driver = self._drivers.running.get(wires.DHCPV6.name)
+        if not (self._dhcpv6 and driver):
+            return
+        self._dhcpv6.release(now())
+        driver.step()
+        give_up_at = now() + RELEASE_TIMEOUT
+        while self._dhcpv6.step and now() < give_up_at:
+            await asyncio.sleep(0.02)
+        self._store.update_state(lease=Lease())
+
+    def stop(self) -> None:
+        self._drivers.stop()
+        self._checks.apply(WanPlan())
+
+    def _start_from(self, learned: Learned) -> None:
+        self.stop()
+        self.learned = learned
+        self._routers = RouterListener(learned.ra)
+        self._moves_seen = 0
+        self._dhcpv6: dhcpv6.Client | None = None
+        self._pcp: PcpClient | None = None
+        self._dns: DnsDiscovery | None = None
 
     def _learn(self, **news: Any) -> None:
-        if (learned := replace(self.learned, **news)) != self.learned:
+        learned = replace(self.learned, **news)
+        if learned != self.learned:
             self.learned = learned
             self._changed()
 
-    def apply(self, config: Config, plan: Plan) -> None:
-        if plan.wan != self.learned.uplink:
-            self._start_from(Learned(plan.wan, platform_pref64=self.learned.platform_pref64))
-            self._changed()
-        port = plan.uplink
-        identity = self._identity(config, port) if port and plan.runs_dhcpv6 else None
-        self._drivers.run("ra", port, True, self._listen_to_routers)
-        self._drivers.run("dhcpv6", port, identity, self._start_dhcpv6)
-        self._drivers.run("pcp", port, plan.pcp, self._start_pcp)
-        self._drivers.run("dns", port, plan.dns_discovery, self._start_dns)
-        self._checks.apply(plan)
-        if port and self.learned.delegation_deadline == FOREVER:
-            self._learn(delegation_deadline=now() + _DELEGATION_PATIENCE)
-        if not plan.claim and plan.uplink:  # undefended, it may be someone else's by the next time
-            self._learn(claimed=None)
-        self._on_news()
+    def _identity(self, plan: WanPlan) -> dhcpv6.Identity | None:
+        if not (plan.dhcpv6 and plan.interface):
+            return None
+        if not self._store.state.duid:
+            mac = plan.interface.mac  # With a DUID from the hardware, even a lost disk keeps the prefix.
+            self._store.update_state(duid=DUID_LL_ETHERNET + mac if mac else DUID_UUID + os.urandom(16))
+        duid = plan.dhcpv6.duid or self._store.state.duid
+        return dhcpv6.Identity(duid, plan.dhcpv6.iaid, plan.dhcpv6.prefix_length, plan.asks_dhcpv6_for_pref64)
 
-    async def close(self, release: bool) -> None:
-        if release and self._dhcp and (driver := self._drivers.running.get("dhcpv6")):
-            self._dhcp.release(now())
-            driver.step()
-            give_up = now() + _RELEASE_PATIENCE
-            while self._dhcp.step and now() < give_up:
-                await asyncio.sleep(0.02)
-            self._memory.store(lease=Lease())
-        self._drivers.stop()
-        self._checks.apply(Plan())
+    def _start_router_listener(self, interface: Interface, _: bool) -> Driver:
+        own = sockets.nd_socket(interface, nd.ROUTER_ADVERTISEMENT)
+        self._routers.attach(interface.mac, now())
+        return Driver(wires.RA, self._routers, interface, self._reports, own)
 
-    def _identity(self, config: Config, port: Interface) -> dhcpv6.Identity:
-        chosen = config.dhcpv6
-        if not self._memory.state.duid:  # from the hardware if possible, so that even a lost disk keeps the prefix
-            self._memory.store(duid=_DUID_LINK_LAYER + port.mac if port.mac else _DUID_UUID + os.urandom(16))
-        duid = chosen.duid or self._memory.state.duid
-        return dhcpv6.Identity(duid, chosen.iaid, chosen.prefix_length, "dhcpv6" in config.discovery.sources)
-
-    def _listen_to_routers(self, port: Interface, _: bool) -> Driver:
-        self._routers.attach(port.mac, now())
-        return Driver("ra", self._routers, port, self.reports, neighbour_socket(port, nd.ROUTER_ADVERTISEMENT))
-
-    def _start_dhcpv6(self, port: Interface, identity: dhcpv6.Identity) -> Driver | None:
+    def _start_dhcpv6(self, interface: Interface, identity: dhcpv6.Identity) -> Driver | None:
         try:
-            own = udp_socket(port, number=dhcpv6.CLIENT_PORT)
+            own = sockets.udp_socket(interface, port=dhcpv6.CLIENT_PORT)
         except OSError as error:
             if error.errno != errno.EADDRINUSE:
                 raise
             if not self.learned.dhcpv6_is_taken:
-                log.info("another DHCPv6 client runs on %s; using the prefix that it installs", port.name)
-            own = None
-        self._learn(dhcpv6_is_taken=not own)
-        if not own:
+                log.info("another DHCPv6 client runs on %s; using the prefix that it installs", interface.name)
+            self._learn(dhcpv6_is_taken=True)
             return None
-        if not self._dhcp or self._dhcp.identity != identity:
-            self._dhcp = dhcpv6.Client(identity, self.learned.lease, self.learned.information)
-        self._dhcp.attach(now())
-        return Driver("dhcpv6", self._dhcp, port, self.reports, own)
+        self._learn(dhcpv6_is_taken=False)
+        if not self._dhcpv6 or self._dhcpv6.identity != identity:
+            self._dhcpv6 = dhcpv6.Client(identity, self.learned.lease, self.learned.information)
+        self._dhcpv6.attach(now())
+        return Driver(wires.DHCPV6, self._dhcpv6, interface, self._reports, own)
 
-    def _start_pcp(self, port: Interface, inquiry: DiscoveryTarget) -> Driver:
-        self._pcp = client = PcpClient(inquiry, self.learned.pcp_pref64, now())
-        driver = Driver("pcp", client, port, self.reports)
-        with suppress(OSError):  # another PCP client may have it; the regular refresh still finds a change
-            announcements = udp_socket(port, nd.ALL_NODES, ANNOUNCEMENT_PORT, shared=True)
+    def _start_pcp(self, interface: Interface, target: DiscoveryTarget) -> Driver:
+        self._pcp = client = PcpClient(target, self.learned.pcp_pref64, now())
+        driver = Driver(wires.PCP, client, interface, self._reports)
+        with suppress(OSError):  # Another PCP client may hold the port. The regular refresh still finds a change.
+            announcements = sockets.udp_socket(interface, nd.ALL_NODES, ANNOUNCEMENT_PORT, shared=True)
             driver.listen(announcements, lambda data, _, time: client.announced(data, time))
         return driver
 
-    def _start_dns(self, port: Interface, inquiry: DiscoveryTarget) -> Driver:
-        self._dns = DnsDiscovery(inquiry, self.learned.dns_pref64, now())
-        return Driver("dns", self._dns, port, self.reports)
+    def _start_dns(self, interface: Interface, target: DiscoveryTarget) -> Driver:
+        self._dns = DnsDiscovery(target, self.learned.dns_pref64, now())
+        return Driver(wires.DNS, self._dns, interface, self._reports)
 
-    def _on_news(self) -> None:
-        before, heard = self.learned, self._routers.advertised
-        if self._routers.moves != self._moves:  # what the last network said does not hold in this one
-            self._moves, self._pcp, self._dns = self._routers.moves, None, None
-            self.learned = replace(before, pcp_pref64=None, dns_pref64=None)
-            self._drivers.stop("pcp", "dns")
-        self.learned = replace(
-            self._checks.with_outcomes(self.learned),
-            advertised=heard,
-            lease=self._dhcp.lease if self._dhcp else before.lease,
-            information=self._dhcp.information if self._dhcp else before.information,
-            pcp_pref64=self._pcp.offer if self._pcp else self.learned.pcp_pref64,
-            dns_pref64=self._dns.offer if self._dns else self.learned.dns_pref64,
-        )
-        if self._dhcp and heard != before.advertised:
-            known = {grant.prefix for grant in before.advertised.prefixes + before.advertised.routers}
-            if any(grant.prefix not in known for grant in heard.prefixes + heard.routers):
-                self._dhcp.routers_changed(now())
-            if heard.mentions_dhcpv6:
-                self._dhcp.want_information(now())
-        if self.learned != before:
+    def _gather(self) -> None:
+        """Copies what the state machines know into `learned`, and asks for a round if that has changed anything."""
+        if self._routers.moves != self._moves_seen:
+            self._forget_last_network()
+        earlier_ra, ra = self.learned.ra, self._routers.advertised
+        learned = replace(self._checks.with_results(self.learned), ra=ra)
+        if self._dhcpv6:
+            learned = replace(learned, lease=self._dhcpv6.lease, information=self._dhcpv6.information)
+        if self._pcp:
+            learned = replace(learned, pcp_pref64=self._pcp.offer)
+        if self._dns:
+            learned = replace(learned, dns_pref64=self._dns.offer)
+        if learned != self.learned:
+            self.learned = learned
             self._changed()
+        if self._dhcpv6 and ra != earlier_ra:  # The round that we have just asked for sends what this makes due.
+            _pass_on_to_dhcpv6(self._dhcpv6, earlier_ra, ra)
+
+    def _forget_last_network(self) -> None:
+        """The link now leads to another network, in which the last one's NAT64 prefix does not hold."""
+        self._moves_seen = self._routers.moves
+        self._drivers.stop(wires.PCP.name, wires.DNS.name)
+        self._pcp = self._dns = None
+        self._learn(pcp_pref64=None, dns_pref64=None)
+
+
+def _pass_on_to_dhcpv6(client: dhcpv6.Client, earlier: RaState, ra: RaState) -> None:
+    known = {each.prefix for each in earlier.prefixes + earlier.routers}
+    if any(each.prefix not in known for each in ra.prefixes + ra.routers):
+        client.routers_changed(now())
+    if ra.mentions_dhcpv6:
+        client.want_information(now())
+
+
+def _do_each(*actions: Callable[[], None]) -> None:
+    """A client that cannot open its socket must not keep the others from running. The first failure is raised last."""
+    failures = []
+    for action in actions:
+        try:
+            action()
+        except OSError as error:
+            failures.append(error)
+    if failures:
+        raise failures[0]

@@ -5,7 +5,8 @@ import struct
 from dataclasses import replace
 from typing import NamedTuple
 
-from clat.model.learned import FOREVER, Lease, TimedPrefix, is_routable, until
+from clat.model.addresses import is_routable
+from clat.model.learned import FOREVER, Lease, TimedPrefix, until
 from clat.wire import dhcpv6 as wire
 from clat.wire.dhcpv6 import IaLease, IdentityAssociation, Message, Status
 

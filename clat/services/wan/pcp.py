@@ -3,8 +3,8 @@
 from ipaddress import IPv6Address
 
 from clat.model.learned import TimedPrefix
-from clat.model.plan import DiscoveryTarget
 from clat.services.machine import Send, jittered, rng
+from clat.services.wan.plan import DiscoveryTarget
 from clat.wire.pcp import ResultCode, announce_request, parse_response
 
 SERVER_PORT = 5351

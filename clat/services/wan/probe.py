@@ -11,9 +11,9 @@ import struct
 from ipaddress import IPv6Address
 
 from clat.model.learned import FOREVER
-from clat.model.plan import Probe
 from clat.services.machine import Send, rng
 from clat.services.wan import rfc7050
+from clat.topology.mode import Probe
 from clat.wire import packets
 from clat.xlat.headers import ICMPV6, UDP, Packet
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 from dnslib import QTYPE, RCODE, DNSHeader, DNSQuestion, DNSRecord
 
 from clat.model.learned import TimedPrefix
-from clat.model.plan import DiscoveryTarget
 from clat.services.machine import Send, rng
+from clat.services.wan.plan import DiscoveryTarget
 from clat.wire.cursor import Malformed
 from clat.wire.summary import spaced, summarize
 from clat.xlat.addresses import PREFIX_LENGTHS, embedding, prefix_fault

@@ -6,7 +6,8 @@ The kernel processes them too, but it keeps neither PREF64 nor RDNSS options.
 from collections.abc import Iterable
 from ipaddress import IPv6Address, IPv6Network
 
-from clat.model.learned import FOREVER, RaState, TimedPrefix, alive, is_routable, until
+from clat.model.addresses import is_routable
+from clat.model.learned import FOREVER, RaState, TimedPrefix, alive, until
 from clat.services.machine import Send, jittered
 from clat.wire import nd
 from clat.wire.cursor import Malformed, is_reachable

@@ -4,12 +4,26 @@ import time
 from collections.abc import Iterable, Sequence
 from html import escape
 from itertools import pairwise
+from typing import NamedTuple
 
-from clat.agent.health import Sample
-from clat.control.client import Message
+from clat.control.status import Status
 from clat.control.summary import summary_rows
+from clat.datapath.counters import Sample
+from clat.model.names import State, Step, TranslatorRole
 
-_TITLES = {"up": "IPv4 works", "degraded": "No replies", "waiting": "No IPv4 yet", "standby": "Standing by"}
+_TITLES = {
+    State.UP: "IPv4 works",
+    State.DEGRADED: "No replies",
+    State.WAITING: "No IPv4 yet",
+    State.STANDBY: "Standing by",
+    State.STOPPED: "Stopped",
+}
+_INTERNET = "internet"
+# In each state, these boxes of the path are known to work.
+_WORKING = {
+    State.UP: (Step.LAN, Step.TRANSLATOR, Step.UPLINK, Step.PLAT, _INTERNET),
+    State.DEGRADED: (Step.LAN, Step.TRANSLATOR, Step.UPLINK),
+}
 _STYLE = """
 :root { color-scheme: light dark; --good: #1a8a4a; --bad: #d3402f; --idle: #888; --sent: #37d; --line: #8884 }
 body { font: 16px/1.45 system-ui, sans-serif; max-width: 56em; margin: auto; padding: 1em; overflow-wrap: anywhere }
@@ -32,65 +46,82 @@ polyline { fill: none; stroke-width: 2; vector-effect: non-scaling-stroke }
 """
 
 
-def _path(status: Message) -> str:
-    own = status["clat_prefix"] or status["clat_address"]
-    steps = (
-        ("lan", "IPv4 hosts", ", ".join(status["lan"]) or "this machine"),
-        ("translator", "Translator", own or "no address yet"),
-        ("uplink", "IPv6 uplink", status["wan"] or "none"),
-        ("plat", "Provider's NAT64", status["pref64"]["prefix"] if status["pref64"] else "not found"),
-        ("internet", "IPv4 Internet", ""),
-    )
-    broken = {"pref64": "plat"}.get(status["broken_step"], status["broken_step"])
-    known = {"up": "lan translator uplink plat internet", "degraded": "lan translator uplink"}.get(
-        status["state"], "lan"
-    )
-    items = []
-    for step, name, detail in steps:
-        kind, mark = ("broken", "\u2717 ") if step == broken else ("good", "") if step in known else ("unknown", "")
-        items.append(f'<li id="{step}" class="{kind}"><b>{mark}{name}</b><small>{escape(detail)}</small></li>')
-    return f"<ol>{''.join(items)}</ol>"
+class _Rate(NamedTuple):
+    """Packets a second."""
+
+    time: float
+    sent: float
+    received: float
 
 
-def _graph(samples: Sequence[Sample]) -> str:
-    rates = [
-        (new.time, max(0, new.sent - old.sent) / span, max(0, new.received - old.received) / span)
-        for old, new in pairwise(samples)
-        if (span := new.time - old.time)
-    ]
-    if len(rates) < 2:
-        return "<p><small>Measuring.</small></p>"
-    start, span, peak = rates[0][0], rates[-1][0] - rates[0][0], max(max(each[1:]) for each in rates)
-    lines = ""
-    for column, name in (1, "sent"), (2, "received"):
-        points = (f"{(each[0] - start) / span * 100:.1f},{98 - each[column] / (peak or 1) * 96:.1f}" for each in rates)
-        lines += f'<polyline class="{name}" points="{" ".join(points)}"/>'
-    return (
-        f'<svg viewBox="0 0 100 100" preserveAspectRatio="none" role="img" aria-label="Packets a second">{lines}</svg>'
-        f'<p><span class="sent">{rates[-1][1]:,.0f} sent</span> and <span class="received">{rates[-1][2]:,.0f} received'
-        f"</span> a second <small>(peak {peak:,.0f} in the last {span:.0f} s)</small></p>"
-    )
-
-
-def _table(rows: Iterable[tuple[str, object]]) -> str:
-    cells = "".join(f"<tr><th>{escape(label)}</th><td>{escape(str(text))}</td></tr>" for label, text in rows)
-    return f"<table>{cells}</table>" if cells else "<p><small>None.</small></p>"
-
-
-def page(status: Message, samples: Sequence[Sample]) -> str:
-    state, title = status["state"], _TITLES.get(status["state"], status["state"])
-    events = (
-        (time.strftime("%b %d %H:%M:%S", time.localtime(each["time"])), each["text"]) for each in status["events"]
-    )
+def page(status: Status, samples: Sequence[Sample]) -> str:
+    rows = (row for row in summary_rows(status) if row[0] not in ("State", "Dropped"))  # These have their own places.
+    drops = ((reason, f"{count:,}") for reason, count in status.packets.dropped.items())
+    events = ((time.strftime("%b %d %H:%M:%S", time.localtime(event.time)), event.text) for event in status.events)
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="refresh" content="5"><link rel="icon" href="data:,">
-<title>clat: {state}</title><style>{_STYLE}</style></head>
-<body class="{state}"><h1>{title}</h1><p>{escape(status["reason"] or "")}</p>
-{_path(status) if status["role"] == "clat" else ""}
-{_table(row for row in summary_rows(status) if row[0] not in ("State", "Dropped"))}
+<title>clat: {status.state}</title><style>{_STYLE}</style></head>
+<body class="{status.state}"><h1>{_TITLES[status.state]}</h1><p>{escape(status.reason or "")}</p>
+{_path(status) if status.role == TranslatorRole.CLAT else ""}
+{_table(rows)}
 <h2>Packets</h2>{_graph(samples)}
-<h2>Dropped</h2>{_table((reason, f"{count:,}") for reason, count in status["packets"]["dropped"].items())}
+<h2>Dropped</h2>{_table(drops)}
 <h2>Recent events</h2>{_table(events)}
 </body></html>
 """
+
+
+def _path(status: Status) -> str:
+    boxes = (
+        (Step.LAN, "IPv4 hosts", ", ".join(status.lan) or "this machine"),
+        (Step.TRANSLATOR, "Translator", status.clat_prefix or status.clat_address or "no address yet"),
+        (Step.UPLINK, "IPv6 uplink", status.wan or "none"),
+        (Step.PLAT, "Provider's NAT64", status.pref64.prefix if status.pref64 else "not found"),
+        (_INTERNET, "IPv4 Internet", ""),
+    )
+    broken = Step.PLAT if status.broken_step is Step.PREF64 else status.broken_step  # The two share a box.
+    working = _WORKING.get(status.state, (Step.LAN,))
+    items = []
+    for step, title, detail in boxes:
+        if step == broken:
+            look, title = "broken", f"\u2717 {title}"
+        else:
+            look = "good" if step in working else "unknown"
+        items.append(f'<li id="{step}" class="{look}"><b>{title}</b><small>{escape(str(detail))}</small></li>')
+    return f"<ol>{''.join(items)}</ol>"
+
+
+def _rates(samples: Sequence[Sample]) -> list[_Rate]:
+    rates = []
+    for old, new in pairwise(samples):
+        if seconds := new.time - old.time:  # A counter falls when Python takes over from eBPF.
+            sent, received = max(0, new.sent - old.sent), max(0, new.received - old.received)
+            rates.append(_Rate(new.time, sent / seconds, received / seconds))
+    return rates
+
+
+def _graph(samples: Sequence[Sample]) -> str:
+    rates = _rates(samples)
+    if len(rates) < 2:
+        return "<p><small>Measuring.</small></p>"
+    first, last = rates[0], rates[-1]
+    seconds, peak = last.time - first.time, max(max(rate.sent, rate.received) for rate in rates)
+
+    def line(name: str, values: Iterable[float]) -> str:
+        across = ((rate.time - first.time) / seconds * 100 for rate in rates)
+        down = (98 - value / (peak or 1) * 96 for value in values)
+        points = " ".join(f"{x:.1f},{y:.1f}" for x, y in zip(across, down, strict=True))
+        return f'<polyline class="{name}" points="{points}"/>'
+
+    lines = line("sent", (rate.sent for rate in rates)) + line("received", (rate.received for rate in rates))
+    return (
+        f'<svg viewBox="0 0 100 100" preserveAspectRatio="none" role="img" aria-label="Packets a second">{lines}</svg>'
+        f'<p><span class="sent">{last.sent:,.0f} sent</span> and <span class="received">{last.received:,.0f} received'
+        f"</span> a second <small>(peak {peak:,.0f} in the last {seconds:.0f} s)</small></p>"
+    )
+
+
+def _table(rows: Iterable[tuple[str, str]]) -> str:
+    cells = "".join(f"<tr><th>{escape(label)}</th><td>{escape(text)}</td></tr>" for label, text in rows)
+    return f"<table>{cells}</table>" if cells else "<p><small>None.</small></p>"

@@ -1,30 +1,58 @@
-"""Where the status page listens: never on the uplink."""
+"""Where the status page listens, which is never on the uplink."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from ipaddress import ip_address
+from typing import NamedTuple
 
 from clat.config.schema import Config
-from clat.model.kernel import Kernel
-from clat.model.plan import Web
+from clat.model.facts import Facts
+from clat.model.kernel import Address, Kernel
+from clat.model.names import Side, Step
+from clat.model.problem import Problem, warning
+from clat.services.base import Planned
+from clat.topology.topology import Topology
 from dnsproxy.settings import Endpoint
 
+_LOOPBACK = {4: ip_address("127.0.0.1"), 6: ip_address("::1")}
+_CANNOT_LISTEN = warning(
+    "web-cannot-listen", Step.WEB, Side.LOCAL, "Set web.listen to a LAN's address and a free port."
+)
 
-def plan_web(config: Config, kernel: Kernel, wan: str | None) -> Web:
-    if not (wanted := config.web.listen):
-        return Web()
+
+class Listener(NamedTuple):
+    endpoint: Endpoint
+    ifindex: int = 0  # It changes when the interface is recreated.
+
+
+@dataclass(frozen=True)
+class WebPlan:
+    listeners: tuple[Listener, ...] = ()
+    obstacle: str | None = None  # It says why there is no listener, although the user wants one.
+
+
+def cannot_listen(obstacle: str) -> Problem:
+    return _CANNOT_LISTEN.saying(f"status page: {obstacle}")
+
+
+def plan_web(config: Config, facts: Facts, topology: Topology) -> Planned[WebPlan]:
+    wanted, kernel = config.web.listen, facts.kernel
+    if not wanted:
+        return Planned(WebPlan())
     if wanted.address.is_loopback:
-        return Web(((wanted, 0),))
-    if wanted.address.is_unspecified:  # stands for every place where it may be
-        found = [each for each in kernel.addresses if each.interface in config.lan and not each.temporary]
-        loopback = Endpoint(ip_address("127.0.0.1" if wanted.address.version == 4 else "::1"), wanted.port)
-        places = [(loopback, 0)]
-    else:
-        found, places = [each for each in kernel.addresses if each.value.ip == wanted.address], []
-    for each in found:
-        if each.interface not in (wan, config.device):
-            places.append(
-                (replace(wanted, address=each.value.ip, interface=each.interface), kernel.links[each.interface].index)
-            )
-    if places:
-        return Web(tuple(places))
-    return Web(problem=f"{wanted.address} is {'on the uplink' if found else 'no address of ours'}; listen on a LAN's")
+        return Planned(WebPlan((Listener(wanted),)))
+    if wanted.address.is_unspecified:  # It stands for loopback and the LANs.
+        loopback = Listener(Endpoint(_LOOPBACK[wanted.address.version], wanted.port))
+        on_lans = [each for each in kernel.addresses if each.interface in config.lan and not each.temporary]
+        return Planned(WebPlan((loopback, *(_listener(wanted, address, kernel) for address in on_lans))))
+
+    found = [address for address in kernel.addresses if address.value.ip == wanted.address]
+    inside = [address for address in found if address.interface not in (topology.uplink.name, config.device)]
+    if inside:
+        return Planned(WebPlan(tuple(_listener(wanted, address, kernel) for address in inside)))
+    obstacle = f"{wanted.address} is {'on the uplink' if found else 'no address of ours'}; listen on a LAN's"
+    return Planned(WebPlan(obstacle=obstacle), problems=(cannot_listen(obstacle),))
+
+
+def _listener(wanted: Endpoint, address: Address, kernel: Kernel) -> Listener:
+    endpoint = replace(wanted, address=address.value.ip, interface=address.interface)
+    return Listener(endpoint, kernel.links[address.interface].index)

@@ -1,91 +1,89 @@
-"""As little of HTTP as three read-only resources need."""
+"""As little of HTTP as a few read-only resources need."""
 
 import asyncio
-import json
-import logging
 import re
 import socket
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from http import HTTPStatus
+from typing import NamedTuple
 
-from clat.agent.health import Sample
-from clat.control.client import Message
-from clat.model.plan import Web
-from clat.services.web.metrics import metrics
-from clat.services.web.page import page
-from dnsproxy.listeners import bound_socket
-from dnsproxy.settings import Endpoint
-
-MAX_CLIENTS, MAX_REQUEST, TIMEOUT = 32, 8192, 5
-_GAP = 0.01  # between answers, so that a flood of requests leaves most of our time for the line
-# Names that no stranger's web page can make a browser use for us (DNS rebinding).
-_LOCAL_NAME = re.compile(rb"(\[.*\]|[\d.]+|[^.]*|.*\.(lan|local|internal|home\.arpa))(:\d+)?", re.IGNORECASE)
+MAX_CLIENTS = 32
+MAX_REQUEST_BYTES = 8192
+TIMEOUT = 5
+_GAP = 0.01  # We pause after each answer, so that a flood of requests leaves most of our time for the uplink.
+_REQUEST_LINE = re.compile(r"(?P<method>\w+) (?P<path>/[^ ?]*)\S* HTTP/1\.\d\r", re.ASCII)
+_HOST = re.compile(r"\nhost: *(\S*)", re.IGNORECASE | re.ASCII)
+# A stranger's web page cannot make a browser use one of these names for us (DNS rebinding).
+_LOCAL_NAME = re.compile(r"(\[.*\]|[\d.]+|[^.]*|.*\.(lan|local|internal|home\.arpa))(:\d+)?", re.IGNORECASE | re.ASCII)
 _HEADERS = (
-    "Connection: close\r\nCache-Control: no-store\r\nX-Content-Type-Options: nosniff\r\nAllow: GET, HEAD\r\n"
-    "Content-Security-Policy: default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'\r\n"
+    "Connection: close",
+    "Cache-Control: no-store",
+    "X-Content-Type-Options: nosniff",
+    "Allow: GET, HEAD",
+    "Content-Security-Policy: default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'",
 )
-log = logging.getLogger(__name__)
 
 
-class WebServer:
-    def __init__(self, status: Callable[[], Message], samples: Sequence[Sample]) -> None:
-        self._status, self._samples = status, samples
-        self._servers: dict[tuple[Endpoint, int], asyncio.Server] = {}
+class Resource(NamedTuple):
+    content_type: str
+    render: Callable[[], str]
+    any_host: bool = False  # It is served whatever name the client has used for us.
+
+
+class HttpServer:
+    def __init__(self, resources: Mapping[str, Resource]) -> None:
+        self._resources = resources
         self._clients: list[asyncio.StreamWriter] = []
         self._turn = asyncio.Lock()
-        self.problem: str | None = None
 
-    async def apply(self, plan: Web) -> None:
-        for place in self._servers.keys() - set(plan.places):
-            self._servers.pop(place).close()
-        problem = plan.problem
-        for place in set(plan.places) - self._servers.keys():
-            try:
-                listener = bound_socket(place[0], socket.SOCK_STREAM)
-                self._servers[place] = await asyncio.start_server(self._serve, sock=listener, limit=MAX_REQUEST)
-            except OSError as error:
-                problem = f"cannot listen on {place[0]} ({error.strerror}); choose another port, and reload"
-        if problem and problem != self.problem:
-            log.warning("status page: %s", problem)
-        self.problem = problem
+    async def serve(self, listener: socket.socket) -> asyncio.Server:
+        return await asyncio.start_server(self._serve_client, sock=listener, limit=MAX_REQUEST_BYTES)
 
-    async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    async def _serve_client(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         self._clients.append(writer)
-        if len(self._clients) > MAX_CLIENTS:  # the oldest goes, so that idlers cannot lock others out
+        if len(self._clients) > MAX_CLIENTS:  # The oldest goes, so that idle clients cannot lock others out.
             self._clients.pop(0).transport.abort()
-        with suppress(OSError, EOFError, asyncio.LimitOverrunError, asyncio.CancelledError):
-            async with asyncio.timeout(TIMEOUT):
-                request = await reader.readuntil(b"\r\n\r\n")
-                async with self._turn:
-                    if not writer.is_closing():
-                        writer.write(self._response(request))
-                        await asyncio.sleep(_GAP)
-                writer.close()
-                await writer.wait_closed()
-        writer.transport.abort()
-        with suppress(ValueError):
-            self._clients.remove(writer)
+        try:
+            with suppress(OSError, EOFError, asyncio.LimitOverrunError, asyncio.CancelledError):
+                async with asyncio.timeout(TIMEOUT):
+                    await self._answer(reader, writer)
+        finally:
+            writer.transport.abort()
+            with suppress(ValueError):
+                self._clients.remove(writer)
 
-    def _response(self, request: bytes) -> bytes:
-        code, kind, text = self._resource(request)
+    async def _answer(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        request = (await reader.readuntil(b"\r\n\r\n")).decode("latin-1")
+        async with self._turn:
+            if not writer.is_closing():
+                writer.write(self._response(request))
+                await asyncio.sleep(_GAP)
+        writer.close()
+        await writer.wait_closed()
+
+    def _response(self, request: str) -> bytes:
+        status, content_type, text = self._look_up(request)
         body = text.encode()
-        head = (
-            f"HTTP/1.1 {code}\r\nContent-Type: {kind}; charset=utf-8\r\nContent-Length: {len(body)}\r\n{_HEADERS}\r\n"
+        lines = (
+            f"HTTP/1.1 {status.value} {status.phrase}",
+            f"Content-Type: {content_type}; charset=utf-8",
+            f"Content-Length: {len(body)}",
+            *_HEADERS,
         )
-        return head.encode() + (b"" if request.startswith(b"HEAD ") else body)
+        head = "\r\n".join(lines).encode() + b"\r\n\r\n"
+        return head if request.startswith("HEAD ") else head + body
 
-    def _resource(self, request: bytes) -> tuple[str, str, str]:
-        line, host = re.match(rb"(\w+) (/[^ ?]*)\S* HTTP/1\.\d\r", request), re.search(rb"(?i)\nhost: *(\S*)", request)
+    def _look_up(self, request: str) -> tuple[HTTPStatus, str, str]:
+        line, host = _REQUEST_LINE.match(request), _HOST.search(request)
         if not line:
-            return "400 Bad Request", "text/plain", "This is an HTTP server.\n"
-        if line[1] not in (b"GET", b"HEAD"):
-            return "405 Method Not Allowed", "text/plain", "This page is read-only.\n"
-        if line[2] == b"/metrics":
-            return "200 OK", "text/plain; version=0.0.4", metrics(self._status())
-        if host and not _LOCAL_NAME.fullmatch(host[1]):
-            return "421 Misdirected Request", "text/plain", "Use the gateway's address or local name.\n"
-        if line[2] == b"/":
-            return "200 OK", "text/html", page(self._status(), self._samples)
-        if line[2] == b"/status.json":
-            return "200 OK", "application/json", json.dumps(self._status())
-        return "404 Not Found", "text/plain", "There are /, /status.json and /metrics.\n"
+            return HTTPStatus.BAD_REQUEST, "text/plain", "This is an HTTP server.\n"
+        if line["method"] not in ("GET", "HEAD"):
+            return HTTPStatus.METHOD_NOT_ALLOWED, "text/plain", "This page is read-only.\n"
+        resource = self._resources.get(line["path"])
+        is_foreign_name = host and not _LOCAL_NAME.fullmatch(host[1])
+        if is_foreign_name and not (resource and resource.any_host):
+            return HTTPStatus.MISDIRECTED_REQUEST, "text/plain", "Use the gateway's address or local name.\n"
+        if not resource:
+            return HTTPStatus.NOT_FOUND, "text/plain", f"There are only {', '.join(self._resources)}.\n"
+        return HTTPStatus.OK, resource.content_type, resource.render()

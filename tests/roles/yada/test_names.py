@@ -28,7 +28,7 @@ def look_up(node, *doubles, kind="A", rcode=0, **options):
         reply(bytes(answer.pack()))
 
     data, replies = question(kind=kind, **options), []
-    upstream(data, lambda answer: node.role.answer_hook(wire.parse_query(data), answer, upstream, replies.append))
+    upstream(data, lambda answer: node.role.host.answer_hook(wire.parse_query(data), answer, upstream, replies.append))
     (reply,) = map(DNSRecord.parse, replies)
     assert (reply.header.id, reply.q) == (DNSRecord.parse(data).header.id, DNSRecord.parse(data).q)
     return [(str(each.rdata), each.ttl) for each in reply.rr] or reply.header.rcode
@@ -51,7 +51,10 @@ def test_a_foreign_realm_gets_the_address_that_its_packets_come_from():
 )
 def test_what_takes_no_address_of_the_pool(doubles, options, address):
     node = Node(host(REALM1))
-    assert (look_up(node, *doubles, **options)[0][0], node.role.pool_usage()["held"]) == (address, 0)
+    assert (look_up(node, *doubles, **options)[0][0], node.role.host.pool.usage(time.monotonic())["held"]) == (
+        address,
+        0,
+    )
 
 
 def test_ipv6_programs_get_the_yatt_address_and_no_other_realms_ipv4():

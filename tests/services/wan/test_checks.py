@@ -1,9 +1,9 @@
 from ipaddress import IPv6Address
 
 from clat.model.learned import Learned, ProbeResult
-from clat.model.plan import Probe
 from clat.services.wan.checks import _after_probe
 from clat.services.wan.probe import Prober
+from clat.topology.mode import Probe
 
 CANDIDATE = IPv6Address("2001:db8::1")
 

@@ -6,10 +6,12 @@ import pytest
 from scapy.layers import inet6 as s
 from scapy.layers.dns import DNS, DNSRR, DNSRRSOA
 
+from clat.model.kernel import Interface
 from clat.model.learned import RaState, TimedPrefix
-from clat.model.plan import DiscoveryTarget, Interface, RaConfig
 from clat.services.lan.advertiser import Advertiser
+from clat.services.lan.plan import RaConfig
 from clat.services.wan.pcp import PcpClient
+from clat.services.wan.plan import DiscoveryTarget
 from clat.services.wan.rfc7050 import DnsDiscovery, prefixes_in
 from clat.services.wan.routers import MAX_ENTRIES, RouterListener
 from clat.wire.cursor import Malformed

@@ -1,0 +1,42 @@
+"""What the data path has carried, as status shows it."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from clat.model.stored import stored_as
+
+
+@dataclass(frozen=True)
+class Directions:
+    to_ipv6: int = field(default=0, metadata=stored_as("4to6"))
+    to_ipv4: int = field(default=0, metadata=stored_as("6to4"))
+
+    @property
+    def both(self) -> int:
+        return self.to_ipv6 + self.to_ipv4
+
+
+@dataclass(frozen=True)
+class IcmpErrors:
+    sent: int = 0
+    suppressed: int = 0
+
+
+@dataclass(frozen=True)
+class Packets:
+    ebpf: Directions = Directions()
+    python: Directions = Directions()
+    dropped: dict[str, int] = field(default_factory=dict)
+    icmp_errors: IcmpErrors = IcmpErrors()
+
+    @property
+    def total(self) -> Directions:
+        return Directions(self.ebpf.to_ipv6 + self.python.to_ipv6, self.ebpf.to_ipv4 + self.python.to_ipv4)
+
+
+class Sample(NamedTuple):
+    """The packets that had gone to the NAT64 and come back from beyond it by a certain time."""
+
+    time: float
+    sent: int
+    received: int

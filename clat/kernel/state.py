@@ -1,0 +1,99 @@
+"""What we want of the kernel. Each service plans a KernelState of its own, and the reconciler applies their sum."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, fields, replace
+from enum import Enum, auto
+from typing import NamedTuple
+
+from clat.model.kernel import Address, IpRule, Network, Route
+from clat.xlat.config import TranslatorConfig
+
+
+class Stage(Enum):
+    """A place in our nftables table. Stages run in this order, and ruleset.py says which chain holds each."""
+
+    MSS_CLAMP = auto()
+    NOTRACK = auto()
+    PREROUTING = auto()
+    INPUT = auto()
+    FORWARD_EVERY_PACKET = auto()  # Even packets of established flows meet these rules.
+    FORWARD_ESTABLISHED = auto()
+    FORWARD_LIMITS = auto()  # These rules drop new flows, whatever the filter would allow.
+    FORWARD_NEW = auto()
+    DESTINATION_NAT = auto()
+    SOURCE_NAT = auto()
+    POSTROUTING = auto()  # These rules see packets after source NAT.
+
+
+class FirewallRule(NamedTuple):
+    stage: Stage
+    text: str  # This is nft's language. Only addresses, numbers and checked interface names may be put into it.
+
+
+class Sysctl(NamedTuple):
+    name: str  # This is the path below /proc/sys/net.
+    value: int
+
+
+@dataclass(frozen=True)
+class Device:
+    """The TUN, and what the data path behind it does."""
+
+    mtu: int = 1500
+    is_up: bool = True
+    translator: TranslatorConfig | None = None  # Without one, it drops every packet.
+
+
+@dataclass(frozen=True)
+class IngressRedirect:
+    """Packets that go from a link straight into the TUN, past routing and the filter."""
+
+    link: str
+    link_index: int  # A link that is recreated needs its hook anew.
+    device_index: int
+    source: Network
+    destinations: tuple[Network, ...]
+
+
+@dataclass(frozen=True)
+class KernelState:
+    """An empty KernelState wants nothing, which is how the agent leaves."""
+
+    firewall_rules: tuple[FirewallRule, ...] = ()
+    sysctls: tuple[Sysctl, ...] = ()  # They are written in this order.
+    addresses: tuple[Address, ...] = ()
+    proxies: tuple[Address, ...] = ()  # The kernel answers neighbour solicitations for these, even while we are dead.
+    routes: tuple[Route, ...] = ()
+    ip_rules: tuple[IpRule, ...] = ()
+    device: Device | None = None  # One service of each role plans it.
+    redirect: IngressRedirect | None = None
+
+    def __contains__(self, item: object) -> bool:
+        values = (getattr(self, field.name) for field in fields(self))
+        return any(item in value if isinstance(value, tuple) else item == value for value in values)
+
+    def without_interface(self, name: str) -> "KernelState":
+        return replace(
+            self,
+            sysctls=tuple(each for each in self.sysctls if f"/{name}/" not in each.name),
+            addresses=tuple(each for each in self.addresses if each.interface != name),
+            routes=tuple(each for each in self.routes if each.interface != name),
+            redirect=None,
+        )
+
+
+def merge(states: Iterable[KernelState]) -> KernelState:
+    """Within one stage, the firewall rules keep the order of the states that they come from."""
+    merged = KernelState()
+    for state in states:
+        merged = KernelState(
+            firewall_rules=merged.firewall_rules + state.firewall_rules,
+            sysctls=merged.sysctls + state.sysctls,
+            addresses=merged.addresses + state.addresses,
+            proxies=merged.proxies + state.proxies,
+            routes=merged.routes + state.routes,
+            ip_rules=merged.ip_rules + state.ip_rules,
+            device=merged.device or state.device,
+            redirect=merged.redirect or state.redirect,
+        )
+    return merged

@@ -1,0 +1,112 @@
+"""Which clients run on the uplink, and what the uplink needs of the kernel."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from ipaddress import IPv6Address, IPv6Interface
+
+from clat.config.schema import Config
+from clat.kernel.state import KernelState
+from clat.model.addresses import ALL_IPV6
+from clat.model.facts import Facts
+from clat.model.kernel import LAST_RESORT, Address, Interface, Route
+from clat.model.learned import FOREVER, alive
+from clat.model.names import Pref64Source
+from clat.services.base import Planned
+from clat.services.wan.config import Dhcpv6Settings
+from clat.topology.mode import Probe, TentativeAddress
+from clat.topology.pref64 import Pref64
+from clat.topology.topology import Topology
+from clat.topology.uplink import Uplink
+
+
+@dataclass(frozen=True)
+class DiscoveryTarget:
+    """Whom to ask for the NAT64 prefix, and from which of our addresses. None leaves the source to the kernel."""
+
+    servers: tuple[IPv6Address, ...]
+    sources: tuple[IPv6Address | None, ...]
+
+
+@dataclass(frozen=True)
+class WanPlan:
+    uplink: str | None = None
+    interface: Interface | None = None  # While it is None, no client runs.
+    dhcpv6: Dhcpv6Settings | None = None  # It is None where our client is switched off.
+    asks_dhcpv6_for_pref64: bool = False
+    pcp: DiscoveryTarget | None = None
+    dns: DiscoveryTarget | None = None
+    dad: TentativeAddress | None = None
+    probes: tuple[Probe, ...] = ()
+
+
+def plan_wan(config: Config, facts: Facts, topology: Topology) -> Planned[WanPlan]:
+    uplink = topology.uplink
+    plan = WanPlan(
+        uplink=uplink.name,
+        interface=uplink.interface,
+        dhcpv6=config.dhcpv6 if config.runs_dhcpv6 else None,
+        asks_dhcpv6_for_pref64=Pref64Source.DHCPV6 in config.discovery.sources,
+        pcp=pcp_target(config, uplink, topology.source),
+        dns=dns_target(config, uplink, topology.source, topology.pref64),
+        dad=topology.translation.dad,
+        probes=topology.translation.probes,
+    )
+    kernel = KernelState(
+        addresses=tuple(_leased_addresses(facts, topology)),
+        routes=(*_unreachable_routes(topology), *_default_routes(config, topology)),
+    )
+    review_at = min((time for time in facts.learned.deadlines() if time > facts.now), default=FOREVER)
+    return Planned(plan, kernel, review_at=review_at)
+
+
+def _discovers_by(source: Pref64Source, config: Config, uplink: Uplink) -> bool:
+    return config.pref64 == "auto" and source in config.discovery.sources and not uplink.problem
+
+
+def pcp_target(config: Config, uplink: Uplink, source: IPv6Address | None) -> DiscoveryTarget | None:
+    server = config.discovery.pcp_server or uplink.learned.information.pcp_server or uplink.router
+    if not (_discovers_by(Pref64Source.PCP, config, uplink) and server and source):
+        return None
+    return DiscoveryTarget((server,), (source,))
+
+
+def dns_target(
+    config: Config, uplink: Uplink, source: IPv6Address | None, chosen: Pref64 | None
+) -> DiscoveryTarget | None:
+    has_better_source = chosen and chosen.source is not Pref64Source.DNS  # DNS is only a fallback (RFC 9872 §3.1).
+    if has_better_source or not (_discovers_by(Pref64Source.DNS, config, uplink) and uplink.resolvers):
+        return None
+    # Some providers route only the delegation and some forget to, so we ask from there and from the uplink in turn.
+    sources = [source]
+    if uplink.best_address and uplink.best_address != source:
+        sources.append(uplink.best_address)
+    return DiscoveryTarget(uplink.resolvers, tuple(sources))
+
+
+def _leased_addresses(facts: Facts, topology: Topology) -> Iterator[Address]:
+    uplink = topology.uplink
+    if uplink.name and facts.kernel.takes_ipv6(uplink.name) and topology.subnets.holds_lease:
+        for leased in alive(uplink.learned.lease.addresses, facts.now):
+            yield Address(uplink.name, IPv6Interface(leased.address), needs_dad=True)
+
+
+def _unreachable_routes(topology: Topology) -> Iterator[Route]:
+    """The unused part of a delegation must not follow the default route back to the provider (RFC 7084, WPD-5)."""
+    if topology.subnets.holds_lease:
+        for delegation in topology.subnets.delegations:
+            yield Route(delegation.prefix, None, LAST_RESORT)
+
+
+def _default_routes(config: Config, topology: Topology) -> Iterator[Route]:
+    """Adds a default route where there is none, or where the others' serve only certain sources, as on OpenWrt."""
+    uplink, metric = topology.uplink, config.route.metric
+    if uplink.problem or not uplink.link:
+        return
+    if not uplink.default_routes:
+        yield Route(ALL_IPV6, uplink.name, metric, gateway=uplink.router)
+        return
+    delegated = (delegation.prefix for delegation in topology.subnets.delegations)
+    for ours in (*delegated, *topology.mappings.ipv6_prefixes):
+        is_served = any(ours.subnet_of(route.source or ALL_IPV6) for route in uplink.default_routes)
+        if not is_served:
+            yield Route(ALL_IPV6, uplink.name, metric, gateway=uplink.router, source=ours)

@@ -1,0 +1,58 @@
+"""Each LAN, with its interface and its prefixes."""
+
+from dataclasses import dataclass, replace
+from ipaddress import IPv6Interface
+
+from clat.config.schema import Config
+from clat.model.facts import Facts
+from clat.model.kernel import Address, Interface
+from clat.model.learned import AdvertisedPrefix, TimedPrefix
+from clat.topology.subnets import SubnetPlan
+
+STALE_FOR = 5400  # Hosts may hold a prefix for as long as the longest valid lifetime that we advertise (RFC 9096).
+MAX_STALE = 8  # This many stale prefixes are kept for each LAN.
+
+
+@dataclass(frozen=True)
+class Lan:
+    name: str
+    interface: Interface | None = None  # It is None until the link is ready to send.
+    prefixes: tuple[TimedPrefix, ...] = ()  # These are all its /64s, ours first.
+    addresses: tuple[Address, ...] = ()  # The gateway takes these in the /64s that we have assigned.
+    stale_prefixes: tuple[AdvertisedPrefix, ...] = ()  # These are gone, but hosts may still hold them.
+
+
+def find_lans(config: Config, facts: Facts, subnets: SubnetPlan) -> tuple[Lan, ...]:
+    return tuple(
+        Lan(
+            name=name,
+            interface=facts.kernel.ready_interface(name),
+            prefixes=tuple(subnets.on(name)),
+            addresses=_own_addresses(facts, subnets, name),
+            stale_prefixes=_stale_prefixes(facts, subnets, name) if config.advertises else (),
+        )
+        for name in config.lan
+    )
+
+
+def first_lan_with_ipv6(config: Config, facts: Facts) -> str | None:
+    return next((name for name in config.lan if not facts.kernel.lacks_ipv6(name)), None)
+
+
+def _own_addresses(facts: Facts, subnets: SubnetPlan, lan: str) -> tuple[Address, ...]:
+    if not facts.kernel.takes_ipv6(lan):
+        return ()
+    own = (subnets.own_address(subnet.prefix) for subnet in subnets.assigned.get(lan, ()))
+    return tuple(Address(lan, IPv6Interface((address, 64))) for address in own)
+
+
+def _stale_prefixes(facts: Facts, subnets: SubnetPlan, lan: str) -> tuple[AdvertisedPrefix, ...]:
+    current = [subnet.prefix for subnet in subnets.on(lan)]
+    stale = []
+    for earlier in facts.lan_prefixes:
+        if earlier.interface != lan or earlier.prefix in current:
+            continue
+        stale_until = earlier.stale_until or facts.now + STALE_FOR
+        if stale_until > facts.now:
+            stale.append(replace(earlier, stale_until=stale_until))
+    return tuple(stale[:MAX_STALE])
