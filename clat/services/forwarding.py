@@ -24,6 +24,7 @@ def keep_accepting_ra(interface: str) -> Sysctl:
 
 
 def device_sysctls(device: str) -> Iterator[Sysctl]:
+    yield Sysctl(f"ipv6/conf/{device}/disable_ipv6", 0)  # The machine may switch IPv6 off on every new interface.
     yield loose_reverse_path(device)
     # The TUN has no carrier while the agent is dead, yet eBPF goes on forwarding.
     yield Sysctl(f"ipv4/conf/{device}/ignore_routes_with_linkdown", 0)
