@@ -1,4 +1,4 @@
-"""Failures that reach the user, as one line with the cause and the cure."""
+"""Failures that reach the user, as one line with the cause and what to do."""
 
 
 class ClatError(Exception):

@@ -35,3 +35,20 @@ def test_links_lead_somewhere():
     links = [page.parent / target for page in PAGES for target in re.findall(r"\]\(([\w./-]+)[)#]", page.read_text())]
     assert links
     assert [link for link in links if not link.exists()] == []
+
+
+def test_every_problem_is_listed_with_its_step_and_side():
+    source = "".join(path.read_text() for path in ROOT.glob("clat/**/*.py"))
+    declared = re.findall(r'= (?:error|warning)\(\s*"([\w-]+)",\s*Step\.(\w+),\s*Side\.(\w+)', source)
+    rows = re.findall(r"^\| `([\w-]+)` \|(?: (\w+) \| (\w+) \|)?", (ROOT / "docs/problems.md").read_text(), re.M)
+    of_a_service = {code for code, step, _ in rows if not step}
+    expected = [
+        (code, "", "") if code in of_a_service else (code, step.lower(), side.lower()) for code, step, side in declared
+    ]
+    assert sorted(rows) == sorted(expected)
+
+
+def test_the_files_that_the_manual_names_exist():
+    named = {name for page in PAGES for name in re.findall(r"`(\w+/[\w/]+\.py)`", page.read_text())}
+    assert named
+    assert [name for name in named if not (ROOT / name).exists() and not (ROOT / "clat" / name).exists()] == []

@@ -1,1 +1,1 @@
-"""TOML and flags to a frozen Config, or an error that names the cure."""
+"""Turns TOML and flags into a frozen Config, or into an error that says what to write instead."""

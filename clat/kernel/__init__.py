@@ -1,4 +1,4 @@
-"""The kernel's interfaces: netlink, nftables, sysctl and capabilities."""
+"""What we want of the kernel, the reconciler that applies it, and the kernel's interfaces."""
 
 from clat.kernel.slim import skip_front_page
 

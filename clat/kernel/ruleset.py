@@ -18,13 +18,14 @@ class _Chain(NamedTuple):
     stages: tuple[Stage, ...]
 
 
+_INPUT = Stage.INPUT_ESTABLISHED, Stage.INPUT_PINHOLES, Stage.INPUT_UNSOLICITED
 _FORWARD = Stage.FORWARD_EVERY_PACKET, Stage.FORWARD_ESTABLISHED, Stage.FORWARD_LIMITS, Stage.FORWARD_NEW
 _CHAINS = (
     _Chain("clamp", None, (Stage.MSS_CLAMP,)),
     # This one comes before reassembly, at -400, which would strip a Fragment Header.
     _Chain("untrack", "filter hook prerouting priority -450", (Stage.NOTRACK,)),
     _Chain("arrive", "filter hook prerouting priority raw", (Stage.PREROUTING,)),
-    _Chain("input", "filter hook input priority filter", (Stage.INPUT,)),
+    _Chain("input", "filter hook input priority filter", _INPUT),
     _Chain("forward", "filter hook forward priority filter", _FORWARD),
     _Chain("destination_nat", "nat hook prerouting priority dstnat", (Stage.DESTINATION_NAT,)),
     _Chain("source_nat", "nat hook postrouting priority srcnat", (Stage.SOURCE_NAT,)),

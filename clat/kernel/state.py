@@ -15,7 +15,9 @@ class Stage(Enum):
     MSS_CLAMP = auto()
     NOTRACK = auto()
     PREROUTING = auto()
-    INPUT = auto()
+    INPUT_ESTABLISHED = auto()
+    INPUT_PINHOLES = auto()  # A rule here lets a new flow reach the gateway, from the uplink too.
+    INPUT_UNSOLICITED = auto()
     FORWARD_EVERY_PACKET = auto()  # Even packets of established flows meet these rules.
     FORWARD_ESTABLISHED = auto()
     FORWARD_LIMITS = auto()  # These rules drop new flows, whatever the filter would allow.

@@ -33,7 +33,9 @@ def firewall_rules(policy: Policy) -> tuple[FirewallRule, ...]:
         Stage.MSS_CLAMP: rules.clamp_mss(),
         Stage.NOTRACK: rules.notrack(),
         Stage.PREROUTING: nat.before_nat(policy.nat),
-        Stage.INPUT: rules.input(),
+        Stage.INPUT_ESTABLISHED: rules.input_established(),
+        Stage.INPUT_PINHOLES: rules.input_pinholes(),
+        Stage.INPUT_UNSOLICITED: rules.input_unsolicited(),
         Stage.FORWARD_EVERY_PACKET: iter(["tcp flags syn jump clamp"]),
         Stage.FORWARD_ESTABLISHED: rules.forward_established(),
         Stage.FORWARD_NEW: rules.forward_new(),
@@ -62,17 +64,25 @@ class _Rules:
             yield f"ip6 daddr {set_of(self.policy.translated)} notrack accept"
             yield f"{_IPV6} {self.from_tun} notrack"
 
-    def input(self) -> Iterator[str]:
+    def input_established(self) -> Iterator[str]:
         if not self.policy.filters_translated:
             return
         yield from self._drop_forged_from_wan()
         yield from self._accept_replies("established,related")
         yield from self._drop_forged_from_tun()
+
+    def input_pinholes(self) -> Iterator[str]:
+        if not self.policy.filters_translated:
+            return
         for pinhole in self.policy.pinholes:
             if not pinhole.to:
                 yield f"{nat.port_match(pinhole)} accept"
             elif isinstance(pinhole.to, IPv4Address):
                 yield f"ip daddr {pinhole.to} {nat.port_match(pinhole)} accept"
+
+    def input_unsolicited(self) -> Iterator[str]:
+        if not self.policy.filters_translated:
+            return
         yield f"{self.from_tun} {_IPV4} {DROP}"  # It has come from the Internet.
         if self.filters_wan:
             yield from self._accept_what_keeps_the_uplink_up()
