@@ -4,8 +4,9 @@ from collections import deque
 
 from clat.datapath.counters import Sample
 
-SILENCE = 5.0  # The NAT64 counts as silent once this many seconds have passed without a reply,
-ENOUGH_PACKETS = 3  # and this many packets have gone out in that time.
+# The NAT64 counts as silent once this many packets have gone out, and this many seconds have passed, without a reply.
+ENOUGH_PACKETS = 3
+SILENCE = 5.0
 STRAY_GAP = 2 * SILENCE
 HISTORY = 150  # The page's graph shows this many samples, which are a second or more apart.
 

@@ -36,7 +36,7 @@ def add_runtime_flag(parser: ArgumentParser) -> None:
 
 
 def flag(read: Reader[T]) -> Callable[[str], T]:
-    """As argparse's `type`, so that the reader's own cause and cure are shown."""
+    """Makes a reader into a `type` for argparse that keeps the reader's own message."""
 
     def checked(text: str) -> T:
         try:

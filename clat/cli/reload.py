@@ -9,5 +9,5 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> int:
-    ask(arguments.runtime_dir, "reload", timeout=120)  # a large table takes a while
+    ask(arguments.runtime_dir, "reload", timeout=120)  # A large table takes a while.
     return 0

@@ -12,6 +12,8 @@ from clat.kernel.programs import find_program
 from clat.platforms.setup import changes
 from clat.platforms.setup.proposal import AGENT_UNIT, LINKS, Proposal, choose_address, choose_interfaces, files
 
+_SSH_PORT = 22
+_TCP_ESTABLISHED = "01"
 _UNITS = "clat-lan", "clat"
 _RELOAD = ("systemctl", "daemon-reload"), ("nmcli", "general", "reload"), ("nmcli", "connection", "reload")
 
@@ -43,7 +45,7 @@ def run(arguments: Namespace) -> int:
     _ask("Write these and start the gateway? The network may pause." if is_live else "Write these?", arguments.yes)
     changes.write(root, planned)
     if is_live:
-        uplink = [("nmcli", "--wait", "0", "connection", "up", "clat-uplink")] * proposal.wan_is_wired
+        uplink = [("nmcli", "--wait", "0", "connection", "up", "clat-uplink")] if proposal.wan_is_wired else []
         _run_all(*_RELOAD, *uplink, ("systemctl", "restart", *_UNITS))
     print("Done. `clat status` shows how it goes; `clat setup --undo` takes it back.")
     return 0
@@ -66,8 +68,9 @@ def _propose(arguments: Namespace, is_live: bool) -> Proposal:
 
 
 def _has_ssh_login() -> bool:
+    """Whether a connection to our port 22 is established."""
     rows = (line.split() for table in Path("/proc/net").glob("tcp*") for line in table.read_text().splitlines())
-    return any(row[1].endswith(":0016") and row[3] == "01" for row in rows)
+    return any(local.endswith(f":{_SSH_PORT:04X}") and state == _TCP_ESTABLISHED for _, local, _, state, *_ in rows)
 
 
 def _undo(root: Path, is_live: bool, is_agreed: bool) -> int:

@@ -16,7 +16,7 @@ class NoAgent(ClatError):
 
 
 def socket_path(directory_fd: int) -> str:
-    """Short whatever the directory is called: a socket's path ends at 107 bytes."""
+    """A socket's path ends at 107 bytes, and this one is short whatever the directory is called."""
     return f"/proc/self/fd/{directory_fd}/{SOCKET_NAME}"
 
 

@@ -13,7 +13,9 @@ from clat.control.client import SOCKET_NAME, Message, socket_path
 from clat.errors import ClatError, UsageError
 from clat.store.files import Directory
 
-MAX_CLIENTS, MAX_REQUEST_BYTES, TIMEOUT = 32, 4096, 2
+MAX_CLIENTS = 32
+MAX_REQUEST_BYTES = 4096
+TIMEOUT = 2
 Handler = Callable[[Message], Awaitable[Message]]
 log = logging.getLogger(__name__)
 
@@ -22,14 +24,14 @@ class ControlServer:
     def __init__(self, runtime: Directory, handlers: Mapping[str, Handler]) -> None:
         self._runtime, self._handlers = runtime, handlers
         self._server: asyncio.Server | None = None
-        self._silent: list[asyncio.StreamWriter] = []
+        self._awaited: list[asyncio.StreamWriter] = []
 
     async def start(self) -> None:
         self._runtime.remove(SOCKET_NAME)
         listener = socket.socket(socket.AF_UNIX)
         try:
             listener.bind(socket_path(self._runtime.fd))
-        except OSError as error:  # the line matters more
+        except OSError as error:  # Forwarding matters more than status.
             log.warning("cannot listen in %s (%s); `clat status` will not work", self._runtime.path, error.strerror)
             listener.close()
             return
@@ -52,13 +54,13 @@ class ControlServer:
         writer.close()
 
     async def _read(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> bytes:
-        self._silent.append(writer)
-        if len(self._silent) > MAX_CLIENTS:  # the oldest goes, so that idlers cannot lock others out
-            self._silent[-MAX_CLIENTS - 1].close()
+        self._awaited.append(writer)
+        if len(self._awaited) > MAX_CLIENTS:  # The oldest goes, so that idle clients cannot lock others out.
+            self._awaited[-MAX_CLIENTS - 1].close()
         try:
             return await asyncio.wait_for(reader.readline(), TIMEOUT)
         finally:
-            self._silent.remove(writer)
+            self._awaited.remove(writer)
 
     async def _answer(self, request: object, peer: socket.socket) -> Message:
         if not isinstance(request, dict) or not (handler := self._handlers.get(str(request.get("command")))):

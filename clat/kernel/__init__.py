@@ -1,5 +1,5 @@
 """What we want of the kernel, the reconciler that applies it, and the kernel's interfaces."""
 
-from clat.kernel.slim import skip_front_page
+from clat.kernel.slim import defer_package_init
 
-skip_front_page("pyroute2")
+defer_package_init("pyroute2")

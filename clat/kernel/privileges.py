@@ -4,15 +4,38 @@ import ctypes
 import os
 import pwd
 import re
-import struct
 from pathlib import Path
 
 from clat.errors import ClatError, UsageError
 
-NET_BIND_SERVICE, NET_ADMIN, NET_RAW, BPF = 10, 12, 13, 39
-_KEEP_CAPABILITIES, _NO_NEW_PRIVILEGES, _AMBIENT, _RAISE, _CLEAR = 8, 38, 47, 2, 4  # prctl(2)
-_VERSION_3 = 0x20080522
+# These are from linux/capability.h and linux/prctl.h.
+CAP_NET_BIND_SERVICE = 10
+CAP_NET_ADMIN = 12
+CAP_NET_RAW = 13
+CAP_BPF = 39
+LINUX_CAPABILITY_VERSION_3 = 0x20080522
+PR_SET_KEEPCAPS = 8
+PR_SET_NO_NEW_PRIVS = 38
+PR_CAP_AMBIENT = 47
+PR_CAP_AMBIENT_RAISE = 2
+PR_CAP_AMBIENT_CLEAR_ALL = 4
+
+
+class _CapHeader(ctypes.Structure):
+    _fields_ = (("version", ctypes.c_uint32), ("pid", ctypes.c_int))
+
+
+class _CapData(ctypes.Structure):
+    """This holds 32 capabilities, so the kernel takes two of them."""
+
+    _fields_ = (("effective", ctypes.c_uint32), ("permitted", ctypes.c_uint32), ("inheritable", ctypes.c_uint32))
+
+
 _libc = ctypes.CDLL(None, use_errno=True)
+
+
+def _mask(*capabilities: int) -> int:
+    return sum(1 << capability for capability in capabilities)
 
 
 def effective_capabilities() -> int:
@@ -21,7 +44,8 @@ def effective_capabilities() -> int:
 
 
 def require_network_admin(command: str) -> None:
-    if ~effective_capabilities() & (1 << NET_ADMIN | 1 << NET_RAW):
+    needed = _mask(CAP_NET_ADMIN, CAP_NET_RAW)
+    if effective_capabilities() & needed != needed:
         raise ClatError(f"`clat {command}` needs root (CAP_NET_ADMIN and CAP_NET_RAW); run it with sudo")
 
 
@@ -39,29 +63,33 @@ def _checked(result: int) -> None:
         raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
 
 
-def _prctl(*arguments: int) -> None:
-    _checked(_libc.prctl(*(ctypes.c_ulong(each) for each in (*arguments, 0, 0, 0, 0)[:5])))
+def _prctl(option: int, first: int, second: int = 0) -> None:
+    """The kernel insists that the unused arguments are zero."""
+    _checked(_libc.prctl(*(ctypes.c_ulong(each) for each in (option, first, second, 0, 0))))
 
 
 def _set_capabilities(held: int, inheritable: int) -> None:
-    words = [each >> shift & 0xFFFFFFFF for shift in (0, 32) for each in (held, held, inheritable)]
-    _checked(_libc.capset(ctypes.create_string_buffer(struct.pack("Ii", _VERSION_3, 0)), struct.pack("6I", *words)))
+    halves = (_CapData(held >> shift, held >> shift, inheritable >> shift) for shift in (0, 32))
+    _checked(_libc.capset(ctypes.byref(_CapHeader(LINUX_CAPABILITY_VERSION_3, 0)), (_CapData * 2)(*halves)))
 
 
 def become(user: pwd.struct_passwd, uses_ebpf: bool) -> None:
-    """Raises OSError. Of what we keep, programs that we start inherit only what nft needs."""
-    kept = effective_capabilities() & (1 << NET_BIND_SERVICE | 1 << NET_ADMIN | 1 << NET_RAW | uses_ebpf << BPF)
+    """Raises OSError. Of what we keep, the programs that we start inherit only what nft needs."""
+    wanted = _mask(CAP_NET_BIND_SERVICE, CAP_NET_ADMIN, CAP_NET_RAW)
+    if uses_ebpf:
+        wanted |= _mask(CAP_BPF)
+    kept = effective_capabilities() & wanted
     if os.geteuid() == 0:
-        _prctl(_KEEP_CAPABILITIES, 1)
+        _prctl(PR_SET_KEEPCAPS, 1)
         os.setgroups([])
         os.setgid(user.pw_gid)
         os.setuid(user.pw_uid)
-    _set_capabilities(kept, 1 << NET_ADMIN)
-    _prctl(_AMBIENT, _RAISE, NET_ADMIN)
-    _prctl(_NO_NEW_PRIVILEGES, 1)
+    _set_capabilities(kept, _mask(CAP_NET_ADMIN))
+    _prctl(PR_CAP_AMBIENT, PR_CAP_AMBIENT_RAISE, CAP_NET_ADMIN)
+    _prctl(PR_SET_NO_NEW_PRIVS, 1)
 
 
 def shed_capabilities() -> None:
-    """For the calling thread, and the programs that it starts."""
-    _prctl(_AMBIENT, _CLEAR)
+    """This holds for the calling thread, and for the programs that it starts."""
+    _prctl(PR_CAP_AMBIENT, PR_CAP_AMBIENT_CLEAR_ALL)
     _set_capabilities(0, 0)

@@ -1,17 +1,17 @@
-"""Lets us import pyroute2's netlink part alone. Its front page loads a database and much else: 6 MB on a router."""
+"""Lets us import pyroute2's netlink part alone. Its __init__ loads a database and much else, which takes 6 MB."""
 
 import sys
 from importlib.util import find_spec, module_from_spec
 
 
-def skip_front_page(package: str) -> None:
+def defer_package_init(package: str) -> None:
     """The package's __init__ then runs only if someone asks it for a class."""
     if package in sys.modules or not (spec := find_spec(package)) or not (loader := spec.loader):
         return
     module = sys.modules[package] = module_from_spec(spec)
 
     def on_demand(name: str) -> object:
-        if not name[0].isupper():  # a submodule, which the import system finds by itself
+        if not name[0].isupper():  # It is a submodule, which the import system finds by itself.
             raise AttributeError(name)
         del module.__dict__["__getattr__"]
         loader.exec_module(module)

@@ -41,7 +41,7 @@ class YadaSettings:
     shaft: Annotated[IPv4Network, values.unicast_block(6, 30)] = IPv4Network("240.0.0.0/6")
     pool: Annotated[IPv4Network, values.unicast_block(16, 30)] = IPv4Network("198.18.0.0/20")
     pool_hold: Annotated[int, integer(1, 7 * 86400)] = 300
-    record_type: Annotated[int, integer(256, 0xFFFE)] = 65280  # the first for private use (RFC 6895 §3.1)
+    record_type: Annotated[int, integer(256, 0xFFFE)] = 65280  # This one is for private use (RFC 6895 §3.1).
     yatt_space: Annotated[IPv6Network, values.ipv6_network] = IPv6Network("f000::/6")
     yatt_iid: Annotated[IPv6Address, values.interface_identifier] = IPv6Address("::1")
     yatt_whole_realm: Annotated[bool, boolean] = False
@@ -52,7 +52,7 @@ class YadaSettings:
 
     @property
     def yatt_prefix_length(self) -> int:
-        """Of one host."""
+        """The length of one host's prefix."""
         return max(32, self.yatt_space.prefixlen + self.yatt_realm_bits) + 32
 
     def __post_init__(self) -> None:

@@ -29,7 +29,7 @@ class Directory:
             self.fd = os.open(os.devnull, os.O_RDONLY)
 
     def lock(self) -> None:
-        """Held until the process ends, however it ends."""
+        """The lock is held until the process ends, however it ends."""
         try:
             fcntl.flock(self.fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
@@ -42,7 +42,7 @@ class Directory:
             return
         is_shared = any(not name.startswith(("control.", "journal.", "state.")) for name in os.listdir(self.fd))
         if not is_shared or os.path.realpath(self.path).count("/") > 2:
-            with suppress(OSError):  # a read-only disk; the first write will say so
+            with suppress(OSError):  # If the disk is read-only, the first write will say so.
                 os.fchown(self.fd, uid, gid)
 
     def read(self, name: str) -> bytes:
@@ -71,7 +71,7 @@ class Directory:
 
 
 class Document(Generic[T]):
-    """Holds a dataclass. A bad disk costs a warning, never the line: the value lives on in memory."""
+    """Holds a dataclass. A bad disk costs only a warning, because the value lives on in memory."""
 
     def __init__(self, directory: Directory, name: str, shape: type[T], version: int) -> None:
         self._directory, self._name, self._version = directory, name, version

@@ -65,7 +65,7 @@ with Lab() as lab:
     expect(shell("systemctl reload clat && echo done") == "done", "a reload works")
     for command in "systemctl restart clat", "dpkg -i /opt/package.deb", "systemctl kill -s KILL clat":
         loses_nothing(home.lan, command)
-    loses_nothing(home.lan, f"kill -STOP {agent()}")  # the watchdog's case
+    loses_nothing(home.lan, f"kill -STOP {agent()}")  # The watchdog must restart it.
     expect("warning" not in shell("journalctl -u clat"), "the log has no warning")
     shell("dpkg --purge clat")
     left = shell("find /etc /run/clat /usr/lib /usr/share /var/lib -name '*clat*' 2>/dev/null")

@@ -23,13 +23,13 @@ def _prefix(entry: dict[str, Any]) -> IPv6Network:
 
 
 def read_dump(dump: dict[str, Any], options: Options, now: float) -> tuple[str | None, tuple[str, ...], Provided]:
-    """The uplink's device, the LANs' devices, and what odhcp6c has learned."""
+    """Returns the uplink's device, the LANs' devices, and what odhcp6c has learned."""
     others = [each for each in dump["interface"] if each.get("up") and each["interface"] != options.interface]
     if options.tunlink:
         wan = next((each.get("l3_device") for each in others if each["interface"] == options.tunlink), None)
     else:
         wan = next((each.get("l3_device") for each in others if _has_default_route(each, "::")), None)
-    uplinks = [each for each in others if wan and each.get("l3_device") == wan]  # wan and wan6 share a device
+    uplinks = [each for each in others if wan and each.get("l3_device") == wan]  # wan and wan6 share a device.
 
     def is_lan(interface: Interface) -> bool:
         if options.lans is not None:

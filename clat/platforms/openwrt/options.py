@@ -8,8 +8,8 @@ from clat.config.schema import Config
 from clat.config.tables import Fault, table_of
 from clat.errors import UsageError
 
-DNS_PROXY = "127.0.0.1:5335"  # the protocol handler points dnsmasq here
-# UCI option: our key
+DNS_PROXY = "127.0.0.1:5335"  # The protocol handler points dnsmasq here.
+# Each of these UCI options sets one key of ours.
 PLAIN = {
     "ip6prefix": "pref64",
     "ip6addr": "clat_address",
@@ -45,13 +45,14 @@ class Options:
             "device": f"464-{self.interface}"[:15],
             "dhcpv6": {"enabled": False},
             "router": {"advertise": False},
-            "firewall": {"enabled": not self.zone, "native": False},  # in a zone, firewall4 guards the device
+            "firewall": {"enabled": not self.zone, "native": False},  # In a zone, firewall4 guards the device.
             "dns": {"enabled": bool(self._given.get("dns_proxy")), "listen": DNS_PROXY},
         }
         for option in PLAIN.keys() & self._given.keys():
             section, _, key = PLAIN[option].rpartition(".")
             (table.setdefault(section, {}) if section else table)[key] = _value(option, self._given[option])
-        if isinstance(mtu := self._given.get("mtu"), int) and 0 < mtu < 1472:  # of IPv4; it can only lower ours
+        mtu = self._given.get("mtu")  # This is an MTU for IPv4, and it can only lower ours.
+        if isinstance(mtu, int) and 0 < mtu < 1472:
             table.setdefault("translator", {})["ipv6_mtu"] = max(1280, mtu + 28)
         try:
             config: Config = table_of(Config)(table)
@@ -70,5 +71,5 @@ def _value(option: str, value: Any) -> Any:
     if option == "ip6addr":
         return str(value).partition("/")[0]
     if option == "metric":
-        return value or 1  # netifd's best; zero is no metric to us
+        return value or 1  # Zero is netifd's best metric, and 1 is ours.
     return int(value) if option == "lowest_ipv6_mtu" and re.fullmatch(r"[0-9]{1,9}", str(value)) else value

@@ -16,9 +16,9 @@ RECORD = "etc/clat/setup.json"
 
 @dataclass(frozen=True)
 class Record:
-    before: dict[str, bytes | None] = field(default_factory=dict)  # None: there was no such file
+    before: dict[str, bytes | None] = field(default_factory=dict)  # None means that there was no such file.
     written: dict[str, str] = field(default_factory=dict)
-    made: tuple[str, ...] = ()  # directories and links
+    made: tuple[str, ...] = ()  # We have made these directories and links.
 
 
 def _open_record(root: Path) -> Document[Record]:
@@ -66,12 +66,18 @@ def undo(root: Path) -> None:
     _stay_inside(root, (*record.value.before, ENABLED, str(Path(LEASES).parent)))
     for path, before in record.value.before.items():
         _keep_edits(root / path, record.value.written[path])
-        (root / path).unlink(missing_ok=True) if before is None else (root / path).write_bytes(before)
+        if before is None:
+            (root / path).unlink(missing_ok=True)
+        else:
+            (root / path).write_bytes(before)
     record.remove()
     (root / LEASES).unlink(missing_ok=True)
     for path in sorted(record.value.made, reverse=True):
-        with suppress(OSError):
-            (root / path).unlink() if path in LINKS else (root / path).rmdir()
+        with suppress(OSError):  # A directory stays if someone else has put files into it.
+            if path in LINKS:
+                (root / path).unlink()
+            else:
+                (root / path).rmdir()
 
 
 def _keep_edits(path: Path, written: str | None) -> None:
