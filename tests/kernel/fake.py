@@ -1,11 +1,21 @@
-"""A kernel in memory, for tests without root. It stands in for netlink, /proc/sys/net, nft and the data path."""
+"""A kernel in memory, for tests without root. It stands in for netlink, /proc/sys/net, nft and the data path.
 
+Only this file knows how the product talks to the kernel. `FakeKernel.install` lists every place where it does.
+"""
+
+import asyncio
+import errno
 import re
 from dataclasses import replace
+from pathlib import PosixPath
 from types import SimpleNamespace
 
+from clat.clock import now
+from clat.datapath.counters import Directions, Packets, Sample
 from clat.errors import ClatError
+from clat.kernel import events
 from clat.model.kernel import Kernel, Link
+from clat.model.names import DatapathKind
 
 _GLOBAL_SYSCTLS = "ipv4/ip_forward", "ipv6/conf/all/forwarding", "ipv6/conf/all/proxy_ndp"
 _LINK_SYSCTLS = {
@@ -14,19 +24,52 @@ _LINK_SYSCTLS = {
     "ipv6/conf/{}/forwarding": 0,
     "ipv6/conf/{}/accept_ra": 1,
     "ipv6/conf/{}/addr_gen_mode": 0,
+    "ipv6/neigh/{}/proxy_delay": 80,
 }
 
 
 class FakeKernel:
-    """`changes` lists what was done, in order. A change that holds one of the texts in `refuses` fails."""
+    """`changes` lists what was done, in order, apart from sysctls, proxies and rules.
+
+    A request that holds one of the texts in `refuses` fails, and is listed in `refused`. One that holds a text in
+    `refuses_once` fails a single time. The text "nft" fails every use of nftables, and "dump" fails every dump.
+    """
 
     def __init__(self, sysctl_root):
         self._sysctl_root = sysctl_root
         self.links, self.addresses, self.routes = {}, [], []
         self.proxies, self.ip_rules, self.tables = set(), set(), {}
-        self.changes, self.refuses = [], set()
+        self.changes, self.refused, self.refuses, self.refuses_once = [], [], set(), set()
+        self.flows = []  # These are the IPv4 flows without NAT, each as its source and its destination.
+        self._watchers = []
         for name in _GLOBAL_SYSCTLS:
             self.set_sysctl(name, 0)
+
+    def install(self, monkeypatch):
+        """Takes the real kernel's place."""
+        kernel = self
+
+        class SysctlPath(PosixPath):
+            def write_text(self, text):
+                if kernel._is_refused(f"set sysctl {self.relative_to(kernel._sysctl_root)}"):
+                    raise OSError(errno.EROFS, "Read-only file system")
+                return super().write_text(text)
+
+            def __str__(self):
+                return super().__str__().replace(str(kernel._sysctl_root), "/proc/sys/net")
+
+            def __fspath__(self):
+                return super().__str__()
+
+        monkeypatch.setattr("clat.kernel.sysctl._ROOT", SysctlPath(self._sysctl_root))
+        monkeypatch.setattr("clat.kernel.reconciler.Netlink", lambda: self)
+        monkeypatch.setattr("clat.agent.startup.Netlink", lambda: self)
+        monkeypatch.setattr("clat.kernel.events.watch", self.watch)
+        monkeypatch.setattr("clat.kernel.nftables.run_program", self.run_program)
+        monkeypatch.setattr("clat.kernel.firewalls.run_program", self.run_program)
+        monkeypatch.setattr("clat.kernel.firewalls._LEGACY_TABLES", str(self._sysctl_root / "no legacy tables"))
+        monkeypatch.setattr("clat.kernel.conntrack.forget_untranslated", self.forget_untranslated)
+        monkeypatch.setattr("clat.kernel.resolv_conf._FILES", ())
 
     def set_sysctl(self, name, value):
         (self._sysctl_root / name).parent.mkdir(parents=True, exist_ok=True)
@@ -40,11 +83,28 @@ class FakeKernel:
         self.links[name] = Link(name, index, **{"mac": bytes((2, 0, 0, 0, 0, index)), "accept_ra": 1} | details)
         for pattern, value in _LINK_SYSCTLS.items():
             self.set_sysctl(pattern.format(name), value)
+        self.announce()
+
+    def change_link(self, name, **details):
+        self.links[name] = replace(self.links[name], **details)
+        self.announce()
 
     def remove_link(self, name):
         del self.links[name]
         self.addresses = [each for each in self.addresses if each.interface != name]
         self.routes = [each for each in self.routes if each.interface != name]
+        self.announce()
+
+    def set_table(self, name, text):
+        """Without a text, the table is deleted."""
+        self.tables = {each: body for each, body in (self.tables | {name: text}).items() if body}
+        self.announce(events.RULE_SETS)
+
+    def announce(self, kind=events.ROUTING):
+        """Sends an event. A test calls this after it has changed `addresses` or `routes` by hand."""
+        for watched, loop, changed in self._watchers:
+            if watched == kind and not loop.is_closed():
+                loop.call_soon_threadsafe(changed)
 
     def contents(self):
         """Everything that the agent may change, for comparing."""
@@ -52,16 +112,37 @@ class FakeKernel:
         objects = self.addresses, self.routes, self.proxies, self.ip_rules
         return dict(self.links), *map(set, objects), dict(self.tables), {path: path.read_text() for path in paths}
 
-    def _change(self, text):
-        if any(refused in text for refused in self.refuses):
-            raise ClatError(f"the kernel refused to {text}: Permission denied")
+    def _is_refused(self, text):
+        matches = {each for each in self.refuses | self.refuses_once if each in text}
+        if matches:
+            self.refuses_once -= matches
+            self.refused.append(text)
+        return bool(matches)
+
+    def _check(self, text, needs_ipv6_on=None):
+        if needs_ipv6_on and not self.links[needs_ipv6_on].has_ipv6:
+            self.refused.append(text)
+        elif not self._is_refused(text):
+            return
+        raise ClatError(f"the kernel refused to {text}: Permission denied")
+
+    def _change(self, text, needs_ipv6_on=None):
+        self._check(text, needs_ipv6_on)
         self.changes.append(text)
 
     def _name(self, index):
         return next(link.name for link in self.links.values() if link.index == index)
 
     def _update(self, index, **details):
-        self.links[self._name(index)] = replace(self.links[self._name(index)], **details)
+        self.change_link(self._name(index), **details)
+
+    # What follows stands in for the kernel's events and its connection tracking.
+
+    def watch(self, kind, changed):
+        self._watchers.append((kind, asyncio.get_running_loop(), changed))
+
+    def forget_untranslated(self, is_stale):
+        self.flows = [flow for flow in self.flows if not is_stale(*flow)]
 
     # What follows stands in for Netlink.
 
@@ -69,6 +150,7 @@ class FakeKernel:
         pass
 
     def dump(self):
+        self._check("dump")
         return Kernel(dict(self.links), tuple(self.addresses), tuple(self.routes))
 
     def mark_device(self, index):
@@ -86,22 +168,27 @@ class FakeKernel:
         pass
 
     def add_address(self, address, index):
-        self._change(f"add address {address.value}")
+        self._change(f"add address {address.value}", address.value.version == 6 and address.interface)
         self.addresses.append(address)
+        self.announce()
 
     def delete_address(self, address, index):
         self._change(f"remove address {address.value}")
         self.addresses = [each for each in self.addresses if each != address]
+        self.announce()
 
     def add_route(self, route, index):
-        self._change(f"add route {route.destination}")
+        self._change(f"add route {route.destination}", route.destination.version == 6 and route.interface)
         self.routes.append(route)
+        self.announce()
 
     def delete_route(self, route, index):
         self._change(f"remove route {route.destination}")
         self.routes.remove(route)
+        self.announce()
 
     def add_proxy(self, proxy, index):
+        self._check(f"add proxy {proxy.value}", proxy.interface)
         self.proxies.add(proxy)
 
     def delete_proxy(self, proxy, index):
@@ -116,10 +203,12 @@ class FakeKernel:
     # What follows stands in for the program nft.
 
     async def run_program(self, name, *words, stdin="", timeout=10):
+        if self._is_refused("nft"):
+            raise ClatError("nft failed: Operation not supported")
         if stdin:
             table, body = re.match(r"table (.*)\ndelete table .*\n((?s:.*))", stdin).groups()
             self._change(f"{'load' if body else 'delete'} table {table}")
-            self.tables = {name: text for name, text in (self.tables | {table: body}).items() if text}
+            self.set_table(table, body)
             return ""
         if words == ("list", "tables"):
             return "".join(f"table {name}\n" for name in self.tables)
@@ -129,9 +218,24 @@ class FakeKernel:
 
 
 class FakeDatapath:
+    """It carries nothing. A test counts packets by setting `sent` and `received`."""
+
+    kind, why_python = DatapathKind.PYTHON, "the data path is a fake"
+
     def __init__(self, kernel):
         self._kernel, self.fast_path, self.loaded = kernel, None, None
         self.tun = SimpleNamespace(name="clat", persist=lambda: None)
+        self.observer = SimpleNamespace(path_mtu=None, path_mtu_until=0.0)
+        self.sent = self.received = 0
+
+    def watch(self, changed):
+        pass
+
+    def packets(self):
+        return Packets(python=Directions(self.sent, self.received))
+
+    def sample(self):
+        return Sample(now(), self.sent, self.received)
 
     def reconnect(self):
         if "clat" not in self._kernel.links:
