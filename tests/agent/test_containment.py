@@ -182,6 +182,16 @@ def test_a_service_that_has_never_planned_does_not_keep_the_rest_from_starting(g
     gateway.assert_dns_and_page_answer()
 
 
+def test_a_bug_in_gathering_facts_does_not_withdraw_what_was_learned(gateway, kernel, monkeypatch):
+    gateway.expects_bugs = True
+    gateway.start_up()
+    before = gateway.addresses, gateway.routes
+    monkeypatch.setattr(WanService, "facts", raising(KeyError("bug")))
+    kernel.announce()
+    gateway.wait_until(lambda: "internal-error" in [each.code for each in gateway.status().problems])
+    assert (gateway.addresses, gateway.routes) == before
+
+
 def test_a_firewall_that_cannot_plan_leaves_the_kernel_alone(gateway, kernel, monkeypatch):
     gateway.expects_bugs = True
     gateway.start_up(serves=True)
