@@ -116,6 +116,12 @@ def test_a_failing_nft_is_blamed_on_this_machine(lab):
     wait_for_ipv4(home.lan)
 
 
+def test_dns_and_the_page_answer_while_nft_fails_from_the_start(lab):
+    home = full_home(lab)
+    agent, _ = start_with_failing_nft(home)
+    assert_dns_and_page_answer(home, agent.wait_for("waiting", mode="prefix"))
+
+
 def test_a_storm_of_sighups_becomes_few_reloads(home):
     """The file becomes a pipe, which holds the first reload up for as long as the storm lasts."""
     agent = start(home)
