@@ -22,6 +22,8 @@ def brief(value: object) -> str:
     if is_dataclass(value):
         shown = [field.name for field in fields(value) if field.repr and getattr(value, field.name) != field.default]
         return f"{type(value).__name__}({', '.join(f'{name}={brief(getattr(value, name))}' for name in shown)})"
+    if isinstance(value, tuple) and (names := getattr(value, "_fields", None)):
+        return f"({', '.join(f'{name}={brief(item)}' for name, item in zip(names, value, strict=True))})"
     if isinstance(value, tuple | list):
         more = f", and {len(value) - MAX_ITEMS} more" if len(value) > MAX_ITEMS else ""
         return f"[{', '.join(map(brief, value[:MAX_ITEMS]))}{more}]"

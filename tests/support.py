@@ -46,7 +46,9 @@ def planned(config, facts):
     decisions = decide(role, loaded, facts, Decisions(), failures)
     assert failures.problems == []
     context = Context(None, SimpleNamespace(last_learned=Learned), None, (), ())
-    return Result(decisions, describe(decisions, [], [role.make_service(kind, context) for kind in role.services]))
+    return Result(
+        decisions, describe(decisions, [], [role.make_service(kind, context) for kind in role.services], failures)
+    )
 
 
 def plan(*delegations, config=GATEWAY, routes=(DEFAULT,), addresses=None, links=(), learned=None, now=100, **facts):

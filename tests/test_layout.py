@@ -15,7 +15,7 @@ LAYERS = [
 ]
 PURE_LAYERS = "topology", "config", "wire", "model", "xlat"
 # Within services/, only these files and every service.py may do I/O.
-SERVICE_IO = "drivers", "sockets", "wan/clients", "wan/checks", "wan/wires", "web/server", "web/page"
+SERVICE_IO = "drivers", "sockets", "wan/clients", "wan/checks", "wan/kinds", "web/server", "web/page"
 PURE_FILES = "kernel/state", "kernel/ruleset", "agent/decisions"
 IO_MODULES = "socket", "time", "asyncio", "subprocess", "clat.clock", "clat.services.sockets", "clat.services.drivers"
 SOURCES = sorted(path.relative_to(ROOT) for package in ("clat", "dnsproxy") for path in (ROOT / package).rglob("*.py"))

@@ -26,12 +26,14 @@ from clat.control.client import Message
 from clat.control.server import ControlServer, Handler
 from clat.control.status import Status
 from clat.datapath.datapath import Datapath
-from clat.errors import FatalError
+from clat.errors import ClatError, FatalError
 from clat.kernel import events, sysctl
 from clat.kernel.reconciler import Reconciler
-from clat.model.problem import Problem
+from clat.model.facts import Facts
+from clat.model.kernel import Kernel
+from clat.model.problem import Problem, Severity
 from clat.platforms.linux import Platform
-from clat.services.base import Command, Context
+from clat.services.base import Command, Context, Service
 from clat.store.codec import encode
 from clat.store.state_store import StateStore
 
@@ -53,19 +55,25 @@ class Agent:
         self._changed = asyncio.Event()
         self._reloads = Reloads(source, self._changed.set)
         self._monitor = Monitor(platform, role.expects_replies, self._invalidate_services)
-        self._context = Context(self._changed.set, store, self.status, self._monitor.health.samples, role.drop_reasons)
+        self._context = Context(
+            self._changed.set, store, self.review_status, self._monitor.health.samples, role.drop_reasons
+        )
         self._services = [role.make_service(kind, self._context) for kind in role.services]
         self._published: tuple[Decisions, list[Problem]] | None = None
-        self._is_holding_back = False
+        self._status_failures = Failures()
+        self._awaits_confirmation = False
+        self._uplink_mtu: tuple[str, int | None] | None = None
         self._review_at, self._retry_after = 0.0, FIRST_RETRY
         self._stop_signal: int | None = None
 
     async def run(self) -> None:
         # The reconciler starts a thread, which must not happen before we have given up root.
         self._reconciler = Reconciler(self._store.journal)
-        self._rounds = Rounds(
-            self._role, self._services, self._platform, self._reconciler, self._datapath, self._store.state.secret
+        store = self._store
+        stored = Facts(
+            now(), Kernel(), store.last_learned(), lan_prefixes=store.state.lan_prefixes, secret=store.state.secret
         )
+        self._rounds = Rounds(self._role, self._services, self._platform, self._reconciler, self._datapath, stored)
         self._watch_for_changes()
         control = ControlServer(self._store.runtime, self._handlers())
         await control.start()
@@ -78,6 +86,7 @@ class Agent:
             if self._stop_signal != signal.SIGUSR2:  # That signal leaves everything in place for the next agent.
                 await self._leave()
         finally:
+            await self._reloads.close()
             control.close()
             await self._reconciler.close()
 
@@ -86,9 +95,10 @@ class Agent:
         self._stop_signal = number
         self._changed.set()
 
-    def status(self) -> Status:
-        """Each call also announces whatever has changed since the last."""
-        status = describe(*self._published, self._services) if self._published else starting()
+    def review_status(self) -> Status:
+        """Returns the status as it is now, and tells the log and the hook of whatever is new in it."""
+        self._status_failures = Failures(earlier=self._status_failures)
+        status = describe(*self._published, self._services, self._status_failures) if self._published else starting()
         status.role, status.device = self._config.role, self._config.device
         status.datapath, status.datapath_reason = self._datapath.kind, self._datapath.why_python
         status.packets, status.malformed = self._datapath.packets(), dict(self._context.malformed)
@@ -114,7 +124,6 @@ class Agent:
             await self._rounds.run(self._config)
             self._publish()
             self._schedule_review()
-            self._reloads.answer()
             self._platform.sd_notify("READY=1")
             gc.collect(1)  # pyroute2's messages are full of cycles.
             await asyncio.sleep(min(now() - began, LONGEST_PAUSE))  # A storm of events gets only a share of our time.
@@ -123,10 +132,16 @@ class Agent:
     def _publish(self) -> None:
         """Most failures are a race with someone else's change, so we report only one that a second round confirms."""
         failures = self._rounds.failures
-        self._is_holding_back = failures.are_new and not self._is_holding_back
-        if not self._is_holding_back:
-            self._published = self._rounds.decisions, failures.problems
-            self.status()
+        if failures.are_new and not self._awaits_confirmation:
+            self._awaits_confirmation = True
+            return
+        self._awaits_confirmation = False
+        self._published = self._rounds.decisions, failures.problems
+        self.review_status()
+        errors = [problem.text for problem in failures.problems if problem.severity is Severity.ERROR]
+        self._reloads.answer(
+            ClatError(f"the configuration is read, but not yet in force: {errors[0]}") if errors else None
+        )
 
     def _schedule_review(self) -> None:
         time = self._rounds.facts.now
@@ -134,13 +149,18 @@ class Agent:
         if (path_mtu_until := self._datapath.observer.path_mtu_until) > time:
             self._review_at = min(self._review_at, path_mtu_until)
 
-        needs_retry = self._rounds.failures.problems or any(any(service.problems()) for service in self._services)
-        if self._is_holding_back or not needs_retry:
+        needs_retry = bool(self._rounds.failures.problems) or any(map(self._has_problems, self._services))
+        if self._awaits_confirmation or not needs_retry:
             self._retry_after = FIRST_RETRY
         if needs_retry:
             log.debug("trying again in %.1f s", self._retry_after)
             self._review_at = min(self._review_at, now() + self._retry_after)
             self._retry_after = min(2 * self._retry_after, LONGEST_RETRY)
+
+    def _has_problems(self, service: Service[Any]) -> bool:
+        with self._status_failures.of(service):
+            return any(service.problems())
+        return True
 
     async def _sleep(self) -> None:
         """Returns when it is time for the next round."""
@@ -151,11 +171,16 @@ class Agent:
             with suppress(TimeoutError):
                 async with asyncio.timeout(min(TICK, self._review_at - now())):
                     await self._changed.wait()
-            self.status()
+            self.review_status()
 
     def _uplink_mtu_has_changed(self) -> bool:
         link = self._rounds.decisions.topology.uplink.link
-        return bool(link and sysctl.read(f"ipv6/conf/{link.name}/mtu") not in (None, link.ipv6_mtu))
+        if not link:
+            return False
+        mtu = sysctl.read(f"ipv6/conf/{link.name}/mtu")
+        # If the round for a change has failed, the retry timer takes over, so each change counts only once.
+        seen_before, self._uplink_mtu = self._uplink_mtu, (link.name, mtu)
+        return mtu not in (None, link.ipv6_mtu) and self._uplink_mtu != seen_before
 
     async def _leave(self) -> None:
         failures = Failures()
@@ -190,7 +215,7 @@ class Agent:
         return handlers
 
     async def _answer_status(self, _request: Message) -> Message:
-        message: Message = encode(self.status())
+        message: Message = encode(self.review_status())
         return message
 
     async def _answer_reload(self, _request: Message) -> Message:

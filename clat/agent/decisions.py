@@ -47,14 +47,14 @@ def decide(role: Role, config: Config, facts: Facts, earlier: Decisions, failure
     """A service whose planning fails keeps its earlier plan."""
     topology = role.topology(config, facts)
     log_changes(log, "topology", earlier.topology, topology)
-    plans, has_filter = {}, True
+    plans, has_filter = dict(earlier.plans), True
     for service in role.services:
-        before, planned = earlier.plans.get(service), None
+        old, new = plans.get(service), None
         with failures.of(service):
-            planned = service.plan(config, facts, topology)
-            log_changes(log, f"{service.name} plan", before.plan if before else None, planned.plan)
-        if not planned and service.plans_filter:
+            new = service.plan(config, facts, topology)
+        if new:
+            log_changes(log, f"{service.name} plan", old.plan if old else None, new.plan)
+            plans[service] = new
+        elif service.plans_filter:
             has_filter = False
-        if planned := planned or before:
-            plans[service] = planned
-    return Decisions(topology, plans, has_filter)
+    return Decisions(topology, {each: plans[each] for each in role.services if each in plans}, has_filter)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from clat.agent.decisions import Decisions
+from clat.agent.failures import Failures
 from clat.clock import now
 from clat.control.status import Pref64Status, PrefixStatus, Status, seconds_left
 from clat.model.names import State
@@ -12,14 +13,19 @@ from clat.services.base import Service
 from clat.topology.topology import Topology
 
 
-def describe(decisions: Decisions, failures: Sequence[Problem], services: Sequence[Service[Any]]) -> Status:
+def describe(
+    decisions: Decisions, failed_in_round: Sequence[Problem], services: Sequence[Service[Any]], failures: Failures
+) -> Status:
+    """`failures` takes whatever goes wrong while the services are asked."""
     status = _of_topology(decisions.topology)
     # What has failed on this machine comes first, because the user can do something about it.
-    problems = [*failures, *decisions.problems]
+    problems = [*failed_in_round, *decisions.problems]
     for service in services:
-        problems += service.problems()
-        if planned := decisions.plans.get(type(service)):
-            service.status(planned.plan, status)
+        with failures.of(service):
+            problems += service.problems()
+            if planned := decisions.plans.get(type(service)):
+                service.status(planned.plan, status)
+    problems += failures.problems
     status.set_problems(tuple(sorted(problems, key=lambda problem: problem.severity is not Severity.ERROR)))
     return status
 

@@ -68,7 +68,7 @@ class Failures:
         except Exception as cause:
             bug = replace(INTERNAL_ERROR, step=kind.step, severity=kind.severity)
             bug = bug.saying(f"internal error in {where or 'the agent'}: {cause!r:.200}")
-            if bug not in self._known:  # A bug is worth a line even if the next round works.
+            if bug not in (*self._known, *self.problems):  # A bug is worth a line even if the next round works.
                 log.error("internal error in %s", where or "the agent", exc_info=True)
             self._add(bug)
 
@@ -84,6 +84,6 @@ class Failures:
         self._add(problem)
 
     def _add(self, problem: Problem) -> None:
-        alike = [each for each in self.problems if each.saying("") == problem.saying("")]
+        alike = [each for each in self.problems if (each.code, each.step) == (problem.code, problem.step)]
         if problem not in alike and len(alike) < MAX_OF_A_KIND:
             self.problems.append(problem)

@@ -56,12 +56,14 @@ class Monitor:
         for problem in status.other_problems:
             if problem not in earlier.problems:
                 log.warning("%s", problem.text)
-        for problem in earlier.problems:
-            if problem not in status.problems:
-                log.debug("no longer a problem: %s", problem)
+        for problem in earlier.other_problems:
+            if problem not in status.problems and status.state is not State.STOPPED:
+                log.info("no longer a problem: %s", problem.text)
         if status.headline == earlier.headline:
             return
-        log.info("%s", status.headline)
+        # The start and the end of an outage show at every level. The line begins with the state all the same.
+        level = logging.ERROR if status.cause or earlier.cause else logging.INFO
+        log.log(level, "%s", status.headline, extra={"without_level": True})
         self._events.appendleft(Event(int(time.time()), status.headline))
         self._platform.sd_notify(f"STATUS={one_line(status.headline)}")
         # While we are up, a new headline means a new prefix or address. In other states it is only a new reason.

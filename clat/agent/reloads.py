@@ -36,7 +36,8 @@ class Reloads:
         """Returns the configuration for the next round. A bad file changes nothing."""
         if not self._is_wanted:
             return config
-        self._is_wanted, self._served, self._waiting = False, self._waiting, []
+        self._is_wanted = False
+        self._serve_waiting()
         try:
             new = await asyncio.to_thread(self._source.read)
             _check(config, new, kernel)
@@ -47,6 +48,14 @@ class Reloads:
             return config
         log.info("reloaded the configuration")
         return new
+
+    async def close(self) -> None:
+        self._serve_waiting()
+        self.answer(ClatError("the agent is stopping"))
+        await asyncio.sleep(0)  # The control server needs a turn to pass the answers on.
+
+    def _serve_waiting(self) -> None:
+        self._served, self._waiting = self._served + self._waiting, []
 
     def answer(self, refusal: ClatError | None = None) -> None:
         """Ends the wait of those whose configuration has been read."""

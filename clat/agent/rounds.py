@@ -1,11 +1,12 @@
-"""One round: gather the facts, decide, apply, and keep what status needs to know of it."""
+"""One round: gather the facts, decide, and apply. What it found stays here for status and for the next round."""
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from clat.agent.decisions import Decisions, decide
-from clat.agent.failures import DEVICE_REFUSED, DUMP_FAILED, PLATFORM_FAILED, Failures
+from clat.agent.failures import DEVICE_REFUSED, DUMP_FAILED, PLATFORM_FAILED, SERVICE_FAILED, Failures
 from clat.agent.role import Role
 from clat.clock import now
 from clat.config.schema import Config
@@ -14,7 +15,7 @@ from clat.debug import log_changes
 from clat.kernel.reconciler import Reconciler, Subject
 from clat.kernel.resolv_conf import system_resolvers
 from clat.model.facts import Facts, Provided
-from clat.model.kernel import Kernel
+from clat.model.kernel import Address, Kernel
 from clat.platforms.linux import Platform
 from clat.services.base import Service
 
@@ -29,58 +30,87 @@ class Rounds:
         platform: Platform,
         reconciler: Reconciler,
         datapath: Datapath,
-        secret: bytes,
+        stored_facts: Facts,
     ) -> None:
         self._role, self._services, self._platform = role, services, platform
-        self._reconciler, self._datapath, self._secret = reconciler, datapath, secret
-        self.facts = Facts(now(), Kernel())
+        self._reconciler, self._datapath = reconciler, datapath
+        self.facts = stored_facts
         self.decisions = Decisions()
         self.failures = Failures()
 
     async def run(self, config: Config) -> None:
-        """Without a dump or the platform's word there is nothing to plan from, and all stays as it is."""
-        self.failures = failures = Failures(earlier=self.failures)
-        with failures.contained(DUMP_FAILED):
-            kernel = await self._reconciler.dump()
-            with failures.contained(DEVICE_REFUSED):
-                kernel = await self._reconciler.claim_device(self._datapath, kernel)
-            with failures.contained(PLATFORM_FAILED):
-                config, provided = await self._platform.poll(config)
-                await self._gather_facts(kernel, provided)
-                self.decisions = decide(self._role, config, self.facts, self.decisions, failures)
-                is_filtered = self.decisions.has_filter and await self._apply_to_kernel()
-                await self._apply_to_services(is_filtered)
-                if is_filtered:
+        """If the kernel or the platform cannot be read, there is nothing to plan from, and all stays as it is."""
+        log.debug("a round begins")
+        self.failures = Failures(earlier=self.failures)
+        self.facts = replace(self.facts, now=now())
+        kernel, polled = await self._dump(), await self._poll_platform(config)
+        if not kernel or not polled:
+            return
+        config, provided = polled  # On OpenWrt, netifd has now filled in the interfaces and the delegations.
+        with self.failures.contained(SERVICE_FAILED):
+            await self._gather_facts(kernel, provided)
+            self._decide(config)
+            await self._apply_to_kernel(config)
+            await self._apply_to_services()
+            if self.facts.has_filter:
+                with self.failures.contained(PLATFORM_FAILED):
                     await self._platform.hand_over(config, self.decisions.topology, self.decisions.kernel)
 
+    async def _dump(self) -> Kernel | None:
+        kernel = None
+        with self.failures.contained(DUMP_FAILED):
+            kernel = await self._reconciler.dump()
+            with self.failures.contained(DEVICE_REFUSED):
+                kernel = await self._reconciler.claim_device(self._datapath, kernel)
+        return kernel
+
+    async def _poll_platform(self, config: Config) -> tuple[Config, Provided | None] | None:
+        with self.failures.contained(PLATFORM_FAILED):
+            return await self._platform.poll(config)
+        return None
+
     async def _gather_facts(self, kernel: Kernel, provided: Provided | None) -> None:
-        facts = Facts(
+        """We start from the last round's facts, so a service that fails here leaves what it knew before."""
+        facts = replace(
+            self.facts,
             now=now(),
             kernel=kernel,
             provided=provided,
             path_mtu=self._datapath.observer.path_mtu,
             forwarded_before=bool(self._reconciler.first_value("ipv6/conf/all/forwarding")),
-            secret=self._secret,
             system_resolvers=system_resolvers(),
         )
         for service in self._services:
             with self.failures.of(service):
                 facts = await service.facts(facts)
+        self._set_facts(facts)
+
+    def _set_facts(self, facts: Facts) -> None:
         log_changes(log, "facts", self.facts, facts)
         self.facts = facts
 
-    async def _apply_to_kernel(self) -> bool:
-        """Returns whether the filter is in place."""
-        wanted = self._platform.ours_of(self.decisions.kernel)
-        refusals = await self._reconciler.apply(wanted, self.facts.kernel, self._datapath)
+    def _decide(self, config: Config) -> None:
+        self.decisions = decide(self._role, config, self.facts, self.decisions, self.failures)
+
+    async def _apply_to_kernel(self, config: Config) -> None:
+        refusals = []
+        if self.decisions.has_filter:
+            wanted = self._platform.ours_of(self.decisions.kernel)
+            refusals = await self._reconciler.apply(wanted, self.facts.kernel, self._datapath)
         for refusal in refusals:
             self.failures.refused(refusal, self.decisions.owner_of(refusal.item))
-        return all(refusal.subject is not Subject.FILTER for refusal in refusals)
 
-    async def _apply_to_services(self, is_filtered: bool) -> None:
+        # The services must not build on what the kernel has refused, so they plan again if that is news.
+        has_filter = self.decisions.has_filter and all(each.subject is not Subject.FILTER for each in refusals)
+        refused = tuple(each.item for each in refusals if isinstance(each.item, Address))
+        if (has_filter, refused) != (self.facts.has_filter, self.facts.refused_addresses):
+            self._set_facts(replace(self.facts, has_filter=has_filter, refused_addresses=refused))
+            self._decide(config)
+
+    async def _apply_to_services(self) -> None:
         """A lease must be renewed and names must be resolved even while the kernel refuses something."""
         for service in self._services:
             planned = self.decisions.plans.get(type(service))
-            if planned and (is_filtered or not service.plans_filter):
+            if planned and (self.facts.has_filter or not service.plans_filter):
                 with self.failures.of(service):
                     await service.apply(planned.plan)

@@ -2,6 +2,7 @@
 
 import logging
 
+from clat.clock import now
 from clat.errors import one_line
 
 LEVELS = {"error": logging.ERROR, "warning": logging.WARNING, "info": logging.INFO, "debug": logging.DEBUG}
@@ -12,7 +13,11 @@ class _Formatter(logging.Formatter):
     """Escapes every line, so that text from the network can neither forge a line nor steer a terminal."""
 
     def format(self, record: logging.LogRecord) -> str:
-        prefix = "" if record.levelno == logging.INFO else f"{record.levelname.lower()}: "
+        prefix = f"{record.levelname.lower()}: "
+        if record.levelno == logging.INFO or hasattr(record, "without_level"):
+            prefix = ""
+        elif record.levelno == logging.DEBUG:  # Lifetimes in these lines are times on the same clock.
+            prefix += f"[{now():.3f}] "
         if not record.exc_info:
             return one_line(prefix + record.getMessage())
         lines = [f"{prefix}{record.getMessage()} ({record.exc_info[1]!r})"]

@@ -54,7 +54,7 @@ class Config:
         return self.role is TranslatorRole.CLAT
 
     def _or_default(self, switch: bool | None) -> bool:
-        """A router's job whose switch is not set is done by a CLAT that has a LAN."""
+        """DHCPv6, advertisements, DNS and the native filter are on by default for a CLAT with a LAN, and else off."""
         if switch is not None:
             return switch
         return self.is_clat and bool(self.lan)

@@ -15,7 +15,7 @@ from clat.doctor.survey import Survey, run_until
 from clat.model.addresses import OWN_IPV4
 from clat.services import sockets
 from clat.services.translator.plan import FRAGMENT_OVERHEAD
-from clat.services.wan import rfc7050, wires
+from clat.services.wan import kinds, rfc7050
 from clat.services.wan.probe import Prober
 from clat.topology.mode import MAX_PROBED_RESOLVERS, PROBE_TARGET, Probe
 from clat.wire.cursor import Malformed
@@ -91,7 +91,7 @@ async def is_unrouted(survey: Survey) -> bool:
     resolvers = survey.uplink.routed_resolvers[:MAX_PROBED_RESOLVERS]
     prober = Prober(Probe(candidate, control, embed(survey.pref64, PROBE_TARGET), resolvers, TRIES), now())
     sender, listener = sockets.packet_sender(interface), sockets.packet_listener(interface)
-    await run_until(lambda: prober.is_blocked is not None, wires.PACKETS, prober, interface, sender, listener)
+    await run_until(lambda: prober.is_blocked is not None, kinds.PACKETS, prober, interface, sender, listener)
     return bool(prober.is_blocked)
 
 

@@ -16,9 +16,9 @@ from clat.model.kernel import Interface, Kernel, Route
 from clat.model.learned import Learned, RaState
 from clat.model.names import Pref64Source, State
 from clat.services import sockets
-from clat.services.drivers import Driver, Reports, Wire
+from clat.services.drivers import Driver, MessageKind, Reports
 from clat.services.machine import StateMachine
-from clat.services.wan import wires
+from clat.services.wan import kinds
 from clat.services.wan.pcp import PcpClient
 from clat.services.wan.plan import dns_target, pcp_target
 from clat.services.wan.rfc7050 import DnsDiscovery
@@ -53,15 +53,15 @@ class Survey:
 
 async def run_until(
     is_done: Callable[[], object],
-    wire: Wire,
+    kind: MessageKind,
     machine: StateMachine,
     interface: Interface,
-    own: socket.socket | None = None,
+    bound_socket: socket.socket | None = None,
     listener: socket.socket | None = None,
 ) -> None:
     """Drives a state machine until it has found what we want, or the time is up."""
     done = asyncio.Event()
-    driver = Driver(wire, machine, interface, Reports(lambda: done.set() if is_done() else None), own)
+    driver = Driver(kind, machine, interface, Reports(lambda: done.set() if is_done() else None), bound_socket)
     if listener:
         driver.listen(listener, machine.receive)
     driver.step()
@@ -118,23 +118,23 @@ def _uplink(config: Config, kernel: Kernel, learned: Learned) -> Uplink:
 async def _with_advertisements(config: Config, kernel: Kernel, uplink: Uplink) -> Uplink:
     if not uplink.interface:
         return uplink
-    routers, own = RouterListener(RaState()), sockets.nd_socket(uplink.interface, nd.ROUTER_ADVERTISEMENT)
+    routers, bound_socket = RouterListener(RaState()), sockets.nd_socket(uplink.interface, nd.ROUTER_ADVERTISEMENT)
     routers.attach(uplink.interface.mac, now())
-    await run_until(lambda: routers.advertised.pref64, wires.RA, routers, uplink.interface, own)
-    return _uplink(config, kernel, Learned(uplink.name, routers.advertised))
+    await run_until(lambda: routers.received.pref64, kinds.RA, routers, uplink.interface, bound_socket)
+    return _uplink(config, kernel, Learned(uplink.name, routers.received))
 
 
 async def _ask_for_pref64(config: Config, uplink: Uplink, interface: Interface) -> Learned:
     """Asks by PCP and by DNS at once, and stops at the first prefix."""
-    clients: dict[Wire, PcpClient | DnsDiscovery] = {}
+    clients: dict[MessageKind, PcpClient | DnsDiscovery] = {}
     if target := pcp_target(config, uplink, uplink.best_address):
-        clients[wires.PCP] = PcpClient(target, None, now())
+        clients[kinds.PCP] = PcpClient(target, None, now())
     if target := dns_target(config, uplink, uplink.best_address, chosen=None):
-        clients[wires.DNS] = DnsDiscovery(target, None, now())
+        clients[kinds.DNS] = DnsDiscovery(target, None, now())
 
     def has_offer() -> bool:
         return any(client.offer for client in clients.values())
 
-    await asyncio.gather(*(run_until(has_offer, wire, client, interface) for wire, client in clients.items()))
-    offers = {wire: client.offer for wire, client in clients.items()}
-    return replace(uplink.learned, pcp_pref64=offers.get(wires.PCP), dns_pref64=offers.get(wires.DNS))
+    await asyncio.gather(*(run_until(has_offer, kind, client, interface) for kind, client in clients.items()))
+    offers = {kind: client.offer for kind, client in clients.items()}
+    return replace(uplink.learned, pcp_pref64=offers.get(kinds.PCP), dns_pref64=offers.get(kinds.DNS))

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address, IPv6Address, IPv6Network
 
-from clat.model.kernel import Kernel
+from clat.model.kernel import Address, Kernel
 from clat.model.learned import AdvertisedPrefix, Learned, TimedPrefix
 
 
@@ -28,3 +28,13 @@ class Facts:
     has_other_firewall: bool = False  # Someone else filters IPv6 on this machine.
     secret: bytes = field(default=b"", repr=False)  # It makes our choice of address ours alone, and repeatable.
     system_resolvers: tuple[IPv4Address | IPv6Address, ...] = ()
+    # These two say how the last attempt to change the kernel went. What a service wants of the kernel must not depend
+    # on them, or nobody would try again.
+    has_filter: bool = True
+    refused_addresses: tuple[Address, ...] = ()
+
+    def cannot_have(self, address: IPv6Address) -> bool:
+        """Whether an address of our own is missing, and planning it will not bring it."""
+        if any(each.value.ip == address for each in self.kernel.addresses):
+            return False
+        return not self.has_filter or any(each.value.ip == address for each in self.refused_addresses)

@@ -28,10 +28,10 @@ _LONGEST_SLEEP = 86400
 log = logging.getLogger(__name__)
 
 
-class Wire(NamedTuple):
+class MessageKind(NamedTuple):
     """One kind of message."""
 
-    name: str  # The debug log and the counter of malformed messages use it.
+    name: str  # The counter of malformed messages has this key.
     describe: Callable[[bytes], str]
 
 
@@ -44,23 +44,29 @@ class Reports:
 
 
 class Driver:
-    """Sends through `own`. Without that, each message gets a fresh socket, and so a port that nobody can guess."""
+    """Sends through `bound_socket`. Without one, each message gets a fresh port that nobody can guess."""
 
     def __init__(
         self,
-        wire: Wire,
+        kind: MessageKind,
         machine: StateMachine,
         interface: Interface,
         reports: Reports,
-        own: socket.socket | None = None,
+        bound_socket: socket.socket | None = None,
     ) -> None:
-        self._wire, self._machine, self._interface, self._reports, self._own = wire, machine, interface, reports, own
+        self._kind, self._machine, self._interface, self._reports, self._socket = (
+            kind,
+            machine,
+            interface,
+            reports,
+            bound_socket,
+        )
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
         self._listeners: list[socket.socket] = []
         self._queries: deque[socket.socket] = deque()
-        if own:
-            self.listen(own, machine.receive)
+        if bound_socket:
+            self.listen(bound_socket, machine.receive)
 
     def listen(self, listener: socket.socket, receive: Receiver) -> None:
         self._listeners.append(listener)
@@ -85,12 +91,12 @@ class Driver:
         self._log("sends to", message.to, message.data)
         target = str(message.to), message.port, 0, self._interface.index
         try:
-            if self._own:
-                self._own.sendto(message.data, target)
+            if self._socket:
+                self._socket.sendto(message.data, target)
             else:
                 self._query(message, target)
         except OSError as error:  # It is as good as lost on the wire, and the protocol tries again.
-            log.debug("%s on %s cannot send: %s", self._wire.name, self._interface.name, error)
+            log.debug("%s on %s cannot send: %s", self._kind.name, self._interface.name, error)
 
     def _query(self, message: Send, target: tuple[str, int, int, int]) -> None:
         fresh = sockets.udp_socket(self._interface, message.source)
@@ -122,16 +128,14 @@ class Driver:
                 _check_hop_limit(ancillary)
                 receive(data, sender, now())
             except Malformed:
-                log.debug("%s on %s drops that message as invalid", self._wire.name, self._interface.name)
-                self._reports.malformed[self._wire.name] += 1
+                log.debug("%s on %s drops that message as invalid", self._kind.name, self._interface.name)
+                self._reports.malformed[self._kind.name] += 1
         self._step_and_report()
 
     def _log(self, action: str, peer: IPv6Address, data: bytes) -> None:
         if log.isEnabledFor(logging.DEBUG):
             whom = "the link" if peer.is_unspecified else peer
-            log.debug(
-                "%s on %s %s %s: %s", self._wire.name, self._interface.name, action, whom, self._wire.describe(data)
-            )
+            log.debug("%s %s %s: %s", self._interface.name, action, whom, self._kind.describe(data))
 
 
 def _check_hop_limit(ancillary: list[tuple[int, int, bytes]]) -> None:

@@ -62,7 +62,7 @@ def find_topology(config: Config, facts: Facts, translates: bool = True) -> Topo
         uplink=uplink,
         lans=find_lans(config, facts, subnets),
         subnets=subnets,
-        source=_source(uplink, subnets),
+        source=_source(facts, uplink, subnets),
         pref64=pref64,
         native_ipv4=native_ipv4,
         translation=translation,
@@ -85,8 +85,8 @@ def _may_extend_uplink_prefix(
     return Mode.SHARED not in (translation.mode, config.mode)
 
 
-def _source(uplink: Uplink, subnets: SubnetPlan) -> IPv6Address | None:
-    if subnets.source and not uplink.learned.is_blocked(subnets.source):
+def _source(facts: Facts, uplink: Uplink, subnets: SubnetPlan) -> IPv6Address | None:
+    if subnets.source and not uplink.learned.is_blocked(subnets.source) and not facts.cannot_have(subnets.source):
         return subnets.source
     return uplink.best_address
 

@@ -273,9 +273,9 @@ class Gateway:
 
     def status(self):
         async def look():  # The DNS proxy's status needs a running loop.
-            return self._agent.status()
+            return self._agent.review_status()
 
-        return self._agent.status() if self._loop.is_running() else self._loop.run_until_complete(look())
+        return self._agent.review_status() if self._loop.is_running() else self._loop.run_until_complete(look())
 
     def problems(self):
         return [(each.code, each.step, each.side, each.severity) for each in self.status().problems]
@@ -286,6 +286,11 @@ class Gateway:
     def reload(self, config):
         self.configure(config)
         self.ask("reload")
+
+    def reload_by_signal(self, config):
+        self.configure(config)
+        self.send_signal(signal.SIGHUP)
+        self.let_pass(1)
 
     def fetch(self, path, method="GET", **headers):
         """Returns the status code and the body."""

@@ -13,7 +13,7 @@ from clat.services.wan import dhcpv6
 from clat.services.wan.routers import RouterListener
 from clat.services.wan.service import WanService
 from clat.services.web.service import WebService
-from tests.agent.network import DELEGATION, RENEW, REQUEST, SOLICIT
+from tests.agent.network import DELEGATION, RENEW, REQUEST, SOLICIT, UPLINK_ADDRESS
 
 IPV4_DEFAULT, LAN_ADDRESS = "add route 0.0.0.0/0", "add address 2001:db8:aa00::1/64"
 REFUSALS = {
@@ -121,8 +121,7 @@ def test_a_failure_that_lasts_one_round_is_not_reported(gateway, kernel):
     assert (gateway.status().events, "refused" in gateway.log) == (events, False)
 
     kernel.refuses.add(IPV4_DEFAULT)
-    gateway.reload("route.metric = 8")
-    gateway.let_pass(1)
+    gateway.reload_by_signal("route.metric = 8")
     assert f"waiting: {refusal(IPV4_DEFAULT)}" in gateway.log
 
 
@@ -159,7 +158,7 @@ def test_a_bug_in_a_service_costs_that_service_alone(gateway, kernel, monkeypatc
     before = gateway.addresses, gateway.routes
     with monkeypatch.context() as patch:
         patch.setattr(service, method, staticmethod(raising(KeyError("bug"))))
-        gateway.reload("firewall.open = [{ port = 2222 }]")
+        gateway.reload_by_signal("firewall.open = [{ port = 2222 }]")
         status = gateway.wait_for("waiting" if severity == "error" else "up", ["internal-error"])
         assert gateway.problems() == [("internal-error", step, "local", severity)]
         assert status.problems[0].text == f"internal error in the {service.name} service: KeyError('bug')"
@@ -198,7 +197,7 @@ def test_a_firewall_that_cannot_plan_leaves_the_kernel_alone(gateway, kernel, mo
     before = kernel.contents()
     with monkeypatch.context() as patch:
         patch.setattr(FirewallService, "plan", staticmethod(raising(KeyError("bug"))))
-        gateway.reload("route.metric = 7")
+        gateway.reload_by_signal("route.metric = 7")
         gateway.wait_for("waiting", ["internal-error"])
         assert gateway.problems() == [("internal-error", "translator", "local", "error")]
         assert kernel.contents() == before
@@ -258,3 +257,62 @@ def test_a_fatal_error_ends_the_agent_and_leaves_no_trace(gateway, kernel):
     with pytest.raises(FatalError, match="eBPF is not available"):
         gateway.wait_for_exit()
     assert kernel.contents() == before
+
+
+def test_a_lan_hears_nothing_until_the_filter_is_in_place(gateway):
+    gateway.kernel.refuses.add("nft")
+    gateway.start()
+    gateway.wait_until(lambda: gateway.status().delegated)
+    gateway.let_pass(20)
+    assert gateway.network.advertisements == {}
+    assert str(gateway.status().source_address) == UPLINK_ADDRESS
+    gateway.kernel.refuses.clear()
+    gateway.wait_until(lambda: gateway.network.advertisements.get("lan"))
+
+
+def test_a_failed_filter_does_not_make_the_provider_look_strict(gateway):
+    gateway.provider.delegation = None
+    gateway.kernel.refuses.add("nft")
+    gateway.start()
+    gateway.let_pass(20)
+    assert gateway.status().mode is None
+    gateway.kernel.refuses.clear()
+    assert gateway.wait_for("up").mode == "address"
+
+
+def test_failing_dumps_back_off_even_after_a_deadline_has_passed(gateway):
+    gateway.start_up()
+    gateway.kernel.refuses.add("dump")
+    gateway.kernel.announce()
+    gateway.let_pass(8000)
+    before = gateway.rounds
+    gateway.let_pass(100)
+    assert 9 <= gateway.rounds - before <= 20
+
+
+@pytest.mark.parametrize("method", ["status", "problems"])
+def test_a_bug_in_describing_a_service_costs_that_service_alone(gateway, monkeypatch, method):
+    gateway.start_up()
+    gateway.expects_bugs = True
+    monkeypatch.setattr(f"clat.services.lan.service.LanService.{method}", lambda *_: 1 / 0)
+    gateway.kernel.announce()
+    gateway.let_pass(30)
+    assert (gateway.status().state, gateway.problems()) == ("up", [("internal-error", "lan", "local", "warning")])
+    assert gateway.log.count("error: internal error") == 1
+
+
+def test_a_reload_that_the_kernel_refuses_says_so(gateway):
+    gateway.start_up()
+    gateway.kernel.refuses.add("nft")
+    with pytest.raises(ClatError, match="not yet in force: nft failed"):
+        gateway.reload("firewall.open = {port = 22}")
+
+
+def test_an_outage_shows_at_the_error_level(gateway):
+    gateway.start_up(log_level="error")
+    before = len(gateway.log.splitlines())
+    gateway.kernel.change_link("wan", carrier=False)
+    gateway.wait_for("waiting")
+    gateway.kernel.change_link("wan", carrier=True)
+    gateway.wait_for("up")
+    assert [line.partition(":")[0] for line in gateway.log.splitlines()[before:]] == ["waiting", "up"]

@@ -10,7 +10,7 @@ from tests.agent.simulation import SECRET
 
 
 def missing(log, *patterns):
-    return [pattern for pattern in patterns if not re.search(f"^debug: {pattern}", log, re.MULTILINE)]
+    return [pattern for pattern in patterns if not re.search(rf"^debug: \[[\d.]+\] {pattern}", log, re.MULTILINE)]
 
 
 def test_debug_shows_each_message_decision_and_change(gateway):
@@ -21,25 +21,25 @@ def test_debug_shows_each_message_decision_and_change(gateway):
     assert (
         missing(
             gateway.log,
-            "ra on wan sends to ff02::2: ND router solicitation",
-            "ra on wan receives from fe80::1: ND router advertisement, router lifetime 9000s",
-            "dhcpv6 on wan sends to ff02::1:2: DHCPv6 SOLICIT",
-            "dhcpv6 on wan receives from fe80::1: DHCPv6 ADVERTISE",
-            "dhcpv6 on wan sends to ff02::1:2: DHCPv6 REQUEST",
-            "dhcpv6 on wan receives from fe80::1: DHCPv6 REPLY, .*2001:db8:aa00::/64",
-            "pcp on wan sends to fe80::1: PCP ANNOUNCE request",
-            "dns on wan sends to 2001:db8:53::53: DNS query, .* ipv4only.arpa",
-            "dns on wan receives from 2001:db8:53::53: DNS response, .* pref64 64:ff9b::/96",
-            "neighbours on lan sends to .* neighbor solicitation, target 2001:db8:aa00:",
-            "neighbours on wan sends to 64:ff9b::c000:201: .* echo request",
-            "neighbours on wan receives from the link: .* time exceeded",
-            "rs on lan receives from fe80::77: ND router solicitation",
-            "rs on lan sends to fe80::77: ND router advertisement",
+            "wan sends to ff02::2: ND router solicitation",
+            "wan receives from fe80::1: ND router advertisement, router lifetime 9000s",
+            "wan sends to ff02::1:2: DHCPv6 SOLICIT",
+            "wan receives from fe80::1: DHCPv6 ADVERTISE",
+            "wan sends to ff02::1:2: DHCPv6 REQUEST",
+            "wan receives from fe80::1: DHCPv6 REPLY, .*2001:db8:aa00::/64",
+            "wan sends to fe80::1: PCP ANNOUNCE request",
+            "wan sends to 2001:db8:53::53: DNS query, .* ipv4only.arpa",
+            "wan receives from 2001:db8:53::53: DNS response, .* pref64 64:ff9b::/96",
+            "lan sends to .* neighbor solicitation, target 2001:db8:aa00:",
+            "wan sends to 64:ff9b::c000:201: .* echo request",
+            "wan receives from the link: .* time exceeded",
+            "lan receives from fe80::77: ND router solicitation",
+            "lan sends to fe80::77: ND router advertisement",
             "facts.learned.dns_pref64.prefix = 64:ff9b::/96",
             "topology.translation.mode = address",
             "topology.translation.reason = 2001:db8:aa00::/64 has no /64 to spare",
             "translator plan.ipv4_mtu = 1472",
-            "no longer a problem: awaiting-delegation",
+            "a round begins",
             "nft: table inet clat {",
             "sysctl: ipv4/ip_forward = 1",
         )
@@ -53,7 +53,7 @@ def test_debug_never_shows_the_reconfigure_key_or_the_secret(gateway):
     gateway.reload("route.metric = 7")
     shown = str(gateway.ask("status"))
     gateway.stop()
-    assert "debug: facts.learned.lease.server = " in gateway.log
+    assert "] facts.learned.lease.server = " in gateway.log
     for hidden in RECONFIGURE_KEY, SECRET:
         assert hidden.hex() in gateway.state_file.read_text()  # The agent does hold it.
         for form in hidden.decode(), hidden.hex(), hidden.hex(":"), hidden.hex(" "):
@@ -83,4 +83,4 @@ def test_only_debug_shows_a_traceback(gateway, monkeypatch, level):
     assert r"error: internal error in the lan service (ValueError('bug\nup: forged'))" in lines
     assert "up: forged" not in lines
     assert ("Traceback" in gateway.log, "in faulty_apply" in gateway.log) == (level == "debug",) * 2
-    assert (len(lines) == 1) == (level == "error")
+    assert any(line.startswith("warning: ") for line in lines) == (level != "error")

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from ipaddress import IPv6Network
+from ipaddress import IPv6Address, IPv6Network
 
 from clat.config.schema import Config
 from clat.kernel.state import KernelState
@@ -44,7 +44,7 @@ def plan_lans(config: Config, facts: Facts, topology: Topology) -> Planned[LanPl
         for lan in topology.lans:
             prefixes += [AdvertisedPrefix(lan.name, subnet.prefix) for subnet in lan.prefixes]
             prefixes += lan.stale_prefixes
-            if lan.interface and (lan.prefixes or lan.stale_prefixes):
+            if lan.interface and (lan.prefixes or lan.stale_prefixes) and _is_set_up(facts, lan):
                 advertisements.append(_advertisement(config, facts, topology, lan, lan.interface))
     kernel = KernelState(
         addresses=tuple(address for lan in topology.lans for address in lan.addresses),
@@ -58,13 +58,18 @@ def plan_lans(config: Config, facts: Facts, topology: Topology) -> Planned[LanPl
     )
 
 
+def _is_set_up(facts: Facts, lan: Lan) -> bool:
+    """Hosts that heard of a prefix in which the gateway has no address would send their packets into a void."""
+    return not lan.addresses or not all(facts.cannot_have(IPv6Address(each.value.ip)) for each in lan.addresses)
+
+
 def _on_link_routes(config: Config, facts: Facts, topology: Topology) -> Iterator[Route]:
     for lan in topology.lans:
         if not facts.kernel.takes_ipv6(lan.name):
             continue
         for subnet in topology.subnets.assigned.get(lan.name, ()):
             yield Route(subnet.prefix, lan.name, ON_LINK_METRIC)
-        # A stale prefix keeps its route, for the error that tells a host to stop using it.
+        # A stale prefix keeps its route, so that the filter's ICMPv6 error reaches a host that still uses it.
         for stale in lan.stale_prefixes:
             if not _has_moved(stale.prefix, config, facts, topology):
                 yield Route(stale.prefix, lan.name, ON_LINK_METRIC)
@@ -86,7 +91,7 @@ def _advertisement(config: Config, facts: Facts, topology: Topology, lan: Lan, i
     has_global_prefix = any(not is_unique_local(subnet.prefix) for subnet in lan.prefixes)
     return RaConfig(
         interface,
-        is_default_router=has_global_prefix and not uplink.problem,  # RFC 7084, G-4 and ULA-5
+        is_default_router=has_global_prefix and facts.has_filter and not uplink.problem,  # RFC 7084, G-4 and ULA-5
         prefixes=lan.prefixes + withdrawn,
         routes=topology.subnets.delegations,  # RFC 7084, L-3
         resolvers=_resolvers(config, facts, topology, lan) if lan.prefixes else (),

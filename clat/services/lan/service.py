@@ -10,12 +10,12 @@ from clat.model.kernel import Interface
 from clat.model.names import Step
 from clat.services import sockets
 from clat.services.base import Context, Service
-from clat.services.drivers import Driver, Reports, Wire
+from clat.services.drivers import Driver, MessageKind, Reports
 from clat.services.lan.advertiser import Advertiser
 from clat.services.lan.plan import LanPlan, RaConfig, plan_lans
 from clat.wire import nd
 
-_SOLICITATIONS = Wire("rs", nd.describe)
+_SOLICITATIONS = MessageKind("rs", nd.describe)
 
 
 class LanService(Service[LanPlan]):

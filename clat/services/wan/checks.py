@@ -9,7 +9,7 @@ from clat.model.learned import FOREVER, Learned, ProbeResult, TimedPrefix, alive
 from clat.services import sockets
 from clat.services.drivers import Driver, Drivers, Reports
 from clat.services.machine import StateMachine
-from clat.services.wan import wires
+from clat.services.wan import kinds
 from clat.services.wan.dad import DuplicateAddressDetection, solicited_node
 from clat.services.wan.plan import WanPlan
 from clat.services.wan.probe import Prober
@@ -64,7 +64,7 @@ class Checks:
 
     def _driver(self, machine: StateMachine, interface: Interface) -> Driver:
         sender, listener = sockets.packet_sender(interface), sockets.packet_listener(interface)
-        driver = Driver(wires.PACKETS, machine, interface, self._reports, sender)
+        driver = Driver(kinds.PACKETS, machine, interface, self._reports, sender)
         driver.listen(listener, machine.receive)
         return driver
 

@@ -15,7 +15,7 @@ from clat.model.learned import FOREVER, Learned, Lease, RaState, TimedPrefix
 from clat.services import sockets
 from clat.services.base import Context
 from clat.services.drivers import Driver, Drivers, Reports
-from clat.services.wan import dhcpv6, wires
+from clat.services.wan import dhcpv6, kinds
 from clat.services.wan.checks import Checks
 from clat.services.wan.pcp import ANNOUNCEMENT_PORT, PcpClient
 from clat.services.wan.plan import DiscoveryTarget, WanPlan
@@ -49,10 +49,10 @@ class WanClients:
         if interface and not plan.dad:  # An address that we stop defending may be someone else's by the next time.
             self._learn(unique_address=None)
         _do_each(
-            lambda: self._drivers.run(wires.RA.name, interface, True, self._start_router_listener),
-            lambda: self._drivers.run(wires.DHCPV6.name, interface, self._identity(plan), self._start_dhcpv6),
-            lambda: self._drivers.run(wires.PCP.name, interface, plan.pcp, self._start_pcp),
-            lambda: self._drivers.run(wires.DNS.name, interface, plan.dns, self._start_dns),
+            lambda: self._drivers.run(kinds.RA.name, interface, plan.uplink, self._start_router_listener),
+            lambda: self._drivers.run(kinds.DHCPV6.name, interface, self._identity(plan), self._start_dhcpv6),
+            lambda: self._drivers.run(kinds.PCP.name, interface, plan.pcp, self._start_pcp),
+            lambda: self._drivers.run(kinds.DNS.name, interface, plan.dns, self._start_dns),
             lambda: self._checks.apply(plan),
             self._gather,
         )
@@ -64,7 +64,7 @@ class WanClients:
         self._learn(probe_results=tuple(replace(result, review_at=now()) for result in self.learned.probe_results))
 
     async def release(self) -> None:
-        driver = self._drivers.running.get(wires.DHCPV6.name)
+        driver = self._drivers.running.get(kinds.DHCPV6.name)
         if not (self._dhcpv6 and driver):
             return
         self._dhcpv6.release(now())
@@ -102,10 +102,10 @@ class WanClients:
         duid = plan.dhcpv6.duid or self._store.state.duid
         return dhcpv6.Identity(duid, plan.dhcpv6.iaid, plan.dhcpv6.prefix_length, plan.asks_dhcpv6_for_pref64)
 
-    def _start_router_listener(self, interface: Interface, _: bool) -> Driver:
+    def _start_router_listener(self, interface: Interface, _uplink: str) -> Driver:
         own = sockets.nd_socket(interface, nd.ROUTER_ADVERTISEMENT)
         self._routers.attach(interface.mac, now())
-        return Driver(wires.RA, self._routers, interface, self._reports, own)
+        return Driver(kinds.RA, self._routers, interface, self._reports, own)
 
     def _start_dhcpv6(self, interface: Interface, identity: dhcpv6.Identity) -> Driver | None:
         try:
@@ -121,11 +121,11 @@ class WanClients:
         if not self._dhcpv6 or self._dhcpv6.identity != identity:
             self._dhcpv6 = dhcpv6.Client(identity, self.learned.lease, self.learned.information)
         self._dhcpv6.attach(now())
-        return Driver(wires.DHCPV6, self._dhcpv6, interface, self._reports, own)
+        return Driver(kinds.DHCPV6, self._dhcpv6, interface, self._reports, own)
 
     def _start_pcp(self, interface: Interface, target: DiscoveryTarget) -> Driver:
         self._pcp = client = PcpClient(target, self.learned.pcp_pref64, now())
-        driver = Driver(wires.PCP, client, interface, self._reports)
+        driver = Driver(kinds.PCP, client, interface, self._reports)
         with suppress(OSError):  # Another PCP client may hold the port. The regular refresh still finds a change.
             announcements = sockets.udp_socket(interface, nd.ALL_NODES, ANNOUNCEMENT_PORT, shared=True)
             driver.listen(announcements, lambda data, _, time: client.announced(data, time))
@@ -133,13 +133,13 @@ class WanClients:
 
     def _start_dns(self, interface: Interface, target: DiscoveryTarget) -> Driver:
         self._dns = DnsDiscovery(target, self.learned.dns_pref64, now())
-        return Driver(wires.DNS, self._dns, interface, self._reports)
+        return Driver(kinds.DNS, self._dns, interface, self._reports)
 
     def _gather(self) -> None:
         """Copies what the state machines know into `learned`, and asks for a round if that has changed anything."""
         if self._routers.moves != self._moves_seen:
             self._forget_last_network()
-        earlier_ra, ra = self.learned.ra, self._routers.advertised
+        earlier_ra, ra = self.learned.ra, self._routers.received
         learned = replace(self._checks.with_results(self.learned), ra=ra)
         if self._dhcpv6:
             learned = replace(learned, lease=self._dhcpv6.lease, information=self._dhcpv6.information)
@@ -156,7 +156,7 @@ class WanClients:
     def _forget_last_network(self) -> None:
         """The link now leads to another network, in which the last one's NAT64 prefix does not hold."""
         self._moves_seen = self._routers.moves
-        self._drivers.stop(wires.PCP.name, wires.DNS.name)
+        self._drivers.stop(kinds.PCP.name, kinds.DNS.name)
         self._pcp = self._dns = None
         self._learn(pcp_pref64=None, dns_pref64=None)
 

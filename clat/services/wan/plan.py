@@ -41,6 +41,8 @@ class WanPlan:
 
 def plan_wan(config: Config, facts: Facts, topology: Topology) -> Planned[WanPlan]:
     uplink = topology.uplink
+    # Without its proxy entry, a probe gets no answer, and we would blame the provider for that.
+    can_probe = facts.has_filter and topology.translation.proxy not in facts.refused_addresses
     plan = WanPlan(
         uplink=uplink.name,
         interface=uplink.interface,
@@ -49,7 +51,7 @@ def plan_wan(config: Config, facts: Facts, topology: Topology) -> Planned[WanPla
         pcp=pcp_target(config, uplink, topology.source),
         dns=dns_target(config, uplink, topology.source, topology.pref64),
         dad=topology.translation.dad,
-        probes=topology.translation.probes,
+        probes=topology.translation.probes if can_probe else (),
     )
     kernel = KernelState(
         addresses=tuple(_leased_addresses(facts, topology)),

@@ -24,8 +24,8 @@ _MIN_SOLICIT_DELAY = 1
 
 
 class RouterListener:
-    def __init__(self, advertised: RaState) -> None:
-        self.advertised = advertised
+    def __init__(self, received: RaState) -> None:
+        self.received = received
         self.deadline = FOREVER
         self.moves = 0  # This counts the times that the link came up in another network.
         self._mac = b""
@@ -56,8 +56,8 @@ class RouterListener:
         pref64 = [entry for entry in ra.pref64 if not prefix_fault(entry.prefix)]
 
         self._detect_move(prefixes)
-        known = self.advertised
-        self.advertised = RaState(
+        known = self.received
+        self.received = RaState(
             routers=_merge(known.routers, [router], sender, now),
             prefixes=_merge(known.prefixes, prefixes, sender, now),
             resolvers=_merge(known.resolvers, resolvers, sender, now),
@@ -65,7 +65,7 @@ class RouterListener:
             mentions_dhcpv6=known.mentions_dhcpv6 or ra.mentions_dhcpv6,
         )
         if ra.router_lifetime:
-            last_expiry = max(each.valid_until for each in self.advertised.routers)
+            last_expiry = max(each.valid_until for each in self.received.routers)
             self.deadline = max(now + _MIN_SOLICIT_DELAY, last_expiry - _SOLICIT_BEFORE_EXPIRY)
             self._interval = RTR_SOLICITATION_INTERVAL
 
@@ -74,9 +74,9 @@ class RouterListener:
         if not (self._may_have_moved and prefixes):
             return
         self._may_have_moved = False
-        known = {each.prefix for each in self.advertised.prefixes}
+        known = {each.prefix for each in self.received.prefixes}
         if known and known.isdisjoint(entry.prefix for entry in prefixes):
-            self.advertised = RaState()
+            self.received = RaState()
             self.moves += 1
 
 

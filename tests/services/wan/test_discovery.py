@@ -31,7 +31,7 @@ def advertisement(*offers, more=b""):
 
 def receive_ra(listener, *offers, sender=ROUTER, now=0, more=b""):
     listener.receive(advertisement(*offers, more=more), sender, now)
-    return [each.prefix for each in listener.advertised.pref64]
+    return [each.prefix for each in listener.received.pref64]
 
 
 def test_pref64_is_followed():
@@ -70,7 +70,7 @@ def test_a_flood_grows_no_table():
     for n in range(1, 200):
         more = s.ICMPv6NDOptPrefixInfo(prefix=f"2001:db8:{n}::") / s.ICMPv6NDOptRDNSS(dns=[f"2001:db8::{n}"])
         receive_ra(listener, (IPv6Network(f"2001:db8:{n}::/96"), 80), sender=ROUTER + n, more=more)
-    state = listener.advertised
+    state = listener.received
     assert set(map(len, (state.routers, state.prefixes, state.resolvers, state.pref64))) == {MAX_ENTRIES}
 
 
