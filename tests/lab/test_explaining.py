@@ -2,6 +2,7 @@
 
 import os
 import re
+import signal
 import socket
 import subprocess
 import sys
@@ -61,9 +62,12 @@ def test_watch_shows_rates(home):
     agent = start(home)
     home.lan.start("ping", "-i0.01", "-w30", SERVER)
     words = sys.executable, "-m", "clat", "status", "--watch", "--runtime-dir", agent.runtime_dir
+    # A shell that runs the tests as a background job makes its children ignore SIGINT.
+    words = "env", "--default-signal=INT", *words
     with subprocess.Popen(words, stdout=subprocess.PIPE, text=True) as watch:
         line = next(line for line in watch.stdout if line.startswith("Rate"))
-        watch.send_signal(2)
+        watch.send_signal(signal.SIGINT)
+        watch.communicate(timeout=30)
     assert (int(line.split()[1]) > 0, watch.returncode) == (True, 0)
 
 
