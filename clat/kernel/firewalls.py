@@ -20,6 +20,7 @@ class OtherFirewalls:
     def __init__(self) -> None:
         self._in_nftables, self._needs_listing = True, True
         self._is_watching = False
+        self.changes = 0
         self._legacy: int | None = None
         with suppress(OSError):
             self._legacy = os.open(_LEGACY_TABLES, os.O_RDONLY)
@@ -40,6 +41,7 @@ class OtherFirewalls:
 
     def _invalidate(self) -> None:
         self._needs_listing = True
+        self.changes += 1
 
     def _in_legacy(self) -> bool:
         """A list that has appeared since we began means that someone has loaded the module."""

@@ -26,6 +26,7 @@ class Facts:
     path_mtu: int | None = None  # This is what a recent Packet Too Big said.
     forwarded_before: bool = False  # IPv6 forwarding is on by someone else's choice.
     has_other_firewall: bool = False  # Someone else filters IPv6 on this machine.
+    rule_set_changes: int = 0  # It rises whenever someone else changes a table, chain or rule of nftables.
     secret: bytes = field(default=b"", repr=False)  # It makes our choice of address ours alone, and repeatable.
     system_resolvers: tuple[IPv4Address | IPv6Address, ...] = ()
     # These two say how the last attempt to change the kernel went. What a service wants of the kernel must not depend

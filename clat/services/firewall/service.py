@@ -38,7 +38,11 @@ class FirewallService(Service[FirewallPlan]):
         self._nat = Nat()
 
     async def facts(self, facts: Facts) -> Facts:
-        return replace(facts, has_other_firewall=await self._other_firewalls.exist())
+        return replace(
+            facts,
+            has_other_firewall=await self._other_firewalls.exist(),
+            rule_set_changes=self._other_firewalls.changes,
+        )
 
     @classmethod
     def plan(cls, config: Config, facts: Facts, topology: Topology) -> Planned[FirewallPlan]:
