@@ -27,7 +27,7 @@ from clat.control.server import ControlServer, Handler
 from clat.control.status import Status
 from clat.datapath.datapath import Datapath
 from clat.errors import ClatError, FatalError
-from clat.kernel import events, sysctl
+from clat.kernel import sysctl
 from clat.kernel.reconciler import Reconciler
 from clat.model.facts import Facts
 from clat.model.kernel import Kernel
@@ -40,7 +40,7 @@ from clat.store.state_store import StateStore
 TICK = 2.0  # This often we look at what sends no event: the packet counters and the uplink's IPv6 MTU.
 FIRST_RETRY = 0.1
 LONGEST_RETRY = 10.0
-LONGEST_PAUSE = 0.02
+LONGEST_PAUSE = 0.25
 log = logging.getLogger(__name__)
 
 
@@ -54,10 +54,8 @@ class Agent:
         self._store, self._datapath = store, datapath
         self._changed = asyncio.Event()
         self._reloads = Reloads(source, self._changed.set)
-        self._monitor = Monitor(platform, role.expects_replies, self._invalidate_services)
-        self._context = Context(
-            self._changed.set, store, self.review_status, self._monitor.health.samples, role.drop_reasons
-        )
+        self._monitor = Monitor(platform, role.expects_replies, self.review_status, self._invalidate_services)
+        self._context = Context(self._changed.set, store, self.review_status, self._monitor.traffic, role.drop_reasons)
         self._services = [role.make_service(kind, self._context) for kind in role.services]
         self._published: tuple[Decisions, list[Problem]] | None = None
         self._status_failures = Failures()
@@ -67,8 +65,7 @@ class Agent:
         self._stop_signal: int | None = None
 
     async def run(self) -> None:
-        # The reconciler starts a thread, which must not happen before we have given up root.
-        self._reconciler = Reconciler(self._store.journal)
+        self._reconciler = Reconciler(self._store.journal, self._changed.set)
         store = self._store
         stored = Facts(
             now(), Kernel(), store.last_learned(), lan_prefixes=store.state.lan_prefixes, secret=store.state.secret
@@ -86,6 +83,7 @@ class Agent:
             if self._stop_signal != signal.SIGUSR2:  # That signal leaves everything in place for the next agent.
                 await self._leave()
         finally:
+            self._monitor.close()
             await self._reloads.close()
             control.close()
             await self._reconciler.close()
@@ -102,7 +100,7 @@ class Agent:
         status.role, status.device = self._config.role, self._config.device
         status.datapath, status.datapath_reason = self._datapath.kind, self._datapath.why_python
         status.packets, status.malformed = self._datapath.packets(), dict(self._context.malformed)
-        self._monitor.review(status, self._datapath.sample(), self._config.hook)
+        self._monitor.review(status, self._datapath.sample(), self._reconciler.count_replies(), self._config.hook)
         return status
 
     def _watch_for_changes(self) -> None:
@@ -111,8 +109,6 @@ class Agent:
         for number in signal.SIGTERM, signal.SIGINT, signal.SIGUSR2:
             loop.add_signal_handler(number, self.stop, number)
         loop.add_signal_handler(signal.SIGHUP, self._reloads.request)
-        events.watch(events.ROUTING, self._changed.set)
-        events.watch(events.RULE_SETS, self._on_rule_sets_changed)
         self._platform.watch(self._changed.set)
         self._datapath.watch(self._changed.set)
 
@@ -197,10 +193,6 @@ class Agent:
     def _invalidate_services(self) -> None:
         for service in self._services:
             service.invalidate()
-
-    def _on_rule_sets_changed(self) -> None:
-        self._reconciler.invalidate_tables()
-        self._changed.set()
 
     def _on_exception_in_callback(self, _loop: asyncio.AbstractEventLoop, details: dict[str, Any]) -> None:
         """The callback may have been about to set a timer. A round steps every protocol, and so sets them all anew."""

@@ -1,19 +1,15 @@
 """Whether anything comes back from the NAT64, judged by the packet counters alone."""
 
-from collections import deque
-
 from clat.datapath.counters import Sample
 
 # The NAT64 counts as silent once this many packets have gone out, and this many seconds have passed, without a reply.
 ENOUGH_PACKETS = 3
 SILENCE = 5.0
 STRAY_GAP = 2 * SILENCE
-HISTORY = 150  # The page's graph shows this many samples, which are a second or more apart.
 
 
 class Health:
     def __init__(self) -> None:
-        self.samples: deque[Sample] = deque(maxlen=HISTORY)
         self.is_silent = False
         self._last = Sample(0, 0, 0)
         self._last_sent_at = 0.0
@@ -25,8 +21,6 @@ class Health:
 
     def observe(self, sample: Sample) -> None:
         earlier, self._last = self._last, sample
-        if not self.samples or sample.time - self.samples[-1].time >= 1:
-            self.samples.append(sample)
         if sample.received > earlier.received:
             self.reset()
         elif sample.sent > earlier.sent:

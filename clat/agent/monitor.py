@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 from clat.agent.health import Health
 from clat.agent.hook import Hook
+from clat.agent.nat64_probe import Nat64Probe
 from clat.control.status import Event, Status
 from clat.datapath.counters import Sample
 from clat.errors import one_line
@@ -15,6 +16,7 @@ from clat.model.problem import error
 from clat.platforms.linux import Platform
 
 MAX_EVENTS = 20
+MAX_SAMPLES = 150  # The page's graph shows this many, which are a second or more apart.
 LAST_HOOK_TIMEOUT = 2
 NO_REPLIES = error("no-replies", Step.PLAT, Side.PROVIDER, "Run `sudo clat doctor`, which tests each step of the path.")
 log = logging.getLogger(__name__)
@@ -25,25 +27,37 @@ def starting() -> Status:
 
 
 class Monitor:
-    def __init__(self, platform: Platform, expects_replies: bool, on_silence: Callable[[], None]) -> None:
+    def __init__(
+        self, platform: Platform, expects_replies: bool, review: Callable[[], object], on_silence: Callable[[], None]
+    ) -> None:
         self._platform, self._expects_replies, self._on_silence = platform, expects_replies, on_silence
-        self.health = Health()
+        self.traffic: deque[Sample] = deque(maxlen=MAX_SAMPLES)
+        self._health, self._probe = Health(), Nat64Probe(review)
         self._hook = Hook()
         self._events: deque[Event] = deque(maxlen=MAX_EVENTS)
         self._announced = starting()
         self._planned_headline = self._announced.headline
 
-    def review(self, status: Status, sample: Sample, hook: tuple[str, ...]) -> None:
-        """Completes `status`, and announces it if it is news."""
-        self.health.observe(sample)
+    def review(self, status: Status, sample: Sample, replies: int | None, hook: tuple[str, ...]) -> None:
+        """Completes `status`, and announces it if it is news. `replies` is the filter's count, where it has one."""
+        if not self.traffic or sample.time - self.traffic[-1].time >= 1:
+            self.traffic.append(sample)
+        # The translator also counts the strays that the filter then drops, and those are no sign of life.
+        self._health.observe(sample if replies is None else sample._replace(received=replies))
         if status.headline != self._planned_headline:  # The silence of the last prefix says nothing about this one.
             self._planned_headline = status.headline
-            self.health.reset()
-        if status.state is State.UP and self._expects_replies and self.health.is_silent:
+            self._health.reset()
+        is_silent = status.state is State.UP and self._expects_replies and self._health.is_silent
+        if not is_silent:
+            self._probe.cancel()
+        elif self._probe.confirms_silence(status):
             silence = NO_REPLIES.saying("packets go out and none comes back; `clat doctor` finds out why")
             status.set_problems((silence, *status.problems), State.DEGRADED)
         self._announce(status, hook)
         status.events = tuple(self._events)
+
+    def close(self) -> None:
+        self._probe.cancel()
 
     async def announce_stop(self, hook: tuple[str, ...]) -> None:
         self._announce(Status(State.STOPPED, reason="as asked"), hook)

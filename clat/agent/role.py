@@ -5,7 +5,9 @@ from typing import Any
 
 from clat.config.schema import Config
 from clat.model.facts import Facts
+from clat.model.kernel import Interest
 from clat.services.base import Context, Service
+from clat.topology.interest import find_interest
 from clat.topology.topology import Topology
 from clat.xlat.config import TranslatorConfig
 from clat.xlat.drops import DropReason
@@ -21,6 +23,10 @@ class Role:
 
     def topology(self, config: Config, facts: Facts) -> Topology:
         raise NotImplementedError
+
+    def interest(self, config: Config, facts: Facts, topology: Topology) -> Interest:
+        """Returns the part of the kernel's state that the role's planning reads."""
+        return find_interest(config, facts, topology)
 
     def packet_function(self, translator: TranslatorConfig, observer: Observer) -> PacketFunction:
         raise NotImplementedError

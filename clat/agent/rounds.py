@@ -12,13 +12,15 @@ from clat.clock import now
 from clat.config.schema import Config
 from clat.datapath.datapath import Datapath
 from clat.debug import log_changes
+from clat.kernel import sysctl
 from clat.kernel.reconciler import Reconciler, Subject
 from clat.kernel.resolv_conf import system_resolvers
 from clat.model.facts import Facts, Provided
-from clat.model.kernel import Address, Kernel
+from clat.model.kernel import Address, Interest, Kernel
 from clat.platforms.linux import Platform
 from clat.services.base import Service
 
+MAX_LOOKS = 4
 log = logging.getLogger(__name__)
 
 
@@ -43,23 +45,33 @@ class Rounds:
         log.debug("a round begins")
         self.failures = Failures(earlier=self.failures)
         self.facts = replace(self.facts, now=now())
-        kernel, polled = await self._dump(), await self._poll_platform(config)
-        if not kernel or not polled:
+        if not (polled := await self._poll_platform(config)):
             return
         config, provided = polled  # On OpenWrt, netifd has now filled in the interfaces and the delegations.
         with self.failures.contained(SERVICE_FAILED):
-            await self._gather_facts(kernel, provided)
-            self._decide(config)
+            # A new prefix makes further routes concern us, and then we must look and decide again.
+            for _ in range(MAX_LOOKS):
+                interest = self._interest(config)
+                if not (kernel := await self._dump(interest)):
+                    return
+                config = config.with_primary_names(kernel)
+                await self._gather_facts(kernel, provided)
+                self._decide(config)
+                if self._interest(config) == interest:
+                    break
             await self._apply_to_kernel(config)
             await self._apply_to_services()
             if self.facts.has_filter:
                 with self.failures.contained(PLATFORM_FAILED):
                     await self._platform.hand_over(config, self.decisions.topology, self.decisions.kernel)
 
-    async def _dump(self) -> Kernel | None:
+    def _interest(self, config: Config) -> Interest:
+        return self._role.interest(config.with_primary_names(self.facts.kernel), self.facts, self.decisions.topology)
+
+    async def _dump(self, interest: Interest) -> Kernel | None:
         kernel = None
         with self.failures.contained(DUMP_FAILED):
-            kernel = await self._reconciler.dump()
+            kernel = await self._reconciler.dump(interest)
             with self.failures.contained(DEVICE_REFUSED):
                 kernel = await self._reconciler.claim_device(self._datapath, kernel)
         return kernel
@@ -77,7 +89,11 @@ class Rounds:
             kernel=kernel,
             provided=provided,
             path_mtu=self._datapath.observer.path_mtu,
-            forwarded_before=bool(self._reconciler.first_value("ipv6/conf/all/forwarding")),
+            forwards_ipv6=bool(sysctl.read("ipv6/conf/all/forwarding")),
+            forwarded_before=bool(self._reconciler.sysctls.first_value("ipv6/conf/all/forwarding")),
+            others_forward_ipv4=bool(self._reconciler.sysctls.first_value("ipv4/ip_forward")),
+            baseline=self._reconciler.baseline(kernel),
+            rule_set_changes=self._reconciler.rule_set_changes,
             system_resolvers=system_resolvers(),
         )
         for service in self._services:

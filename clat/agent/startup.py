@@ -9,7 +9,6 @@ from importlib import import_module
 from clat.config.schema import Config
 from clat.config.text import ENCODINGS
 from clat.errors import ClatError, UsageError
-from clat.kernel.netlink import Netlink
 from clat.kernel.privileges import become
 from clat.kernel.programs import find_program
 from clat.model.addresses import OWN_IPV4
@@ -22,14 +21,6 @@ _IMPORTED_LATE = "encodings.idna", "encodings.ascii", *(f"encodings.{name}" for 
 log = logging.getLogger(__name__)
 
 
-def dump_kernel() -> Kernel:
-    netlink = Netlink()
-    try:
-        return netlink.dump()
-    finally:
-        netlink.close()
-
-
 def refuse_second_agent(kernel: Kernel) -> None:
     """A TUN has a carrier while a process holds it."""
     for link in kernel.links.values():
@@ -38,6 +29,7 @@ def refuse_second_agent(kernel: Kernel) -> None:
 
 
 def check_interfaces(config: Config, kernel: Kernel) -> None:
+    config = config.with_primary_names(kernel)
     for name in filter(None, (config.wan, *config.lan)):
         if name not in kernel.links:
             raise UsageError(f"there is no interface {name}; choose from {', '.join(kernel.links)}")

@@ -4,13 +4,14 @@ import textwrap
 from argparse import ArgumentParser, Namespace
 from contextlib import suppress
 
-from clat.agent.startup import dump_kernel
 from clat.cli.options import add_config_flags, add_runtime_flag, config_source, flag
 from clat.config import values
 from clat.control.status import ask_for_status
 from clat.doctor import DEFAULT_TARGET, examine
 from clat.errors import ClatError, UsageError, one_line
+from clat.kernel.mirror import dump_kernel
 from clat.kernel.privileges import require_network_admin
+from clat.model.kernel import Interest
 from clat.model.names import Side, TranslatorRole
 from clat.store.codec import encode
 
@@ -37,7 +38,7 @@ def run(arguments: Namespace) -> int:
         status = ask_for_status(arguments.runtime_dir, timeout=2)
     if (status.role if status else config.role) != TranslatorRole.CLAT:
         raise UsageError("the doctor knows only the clat role's path; for this one see `clat status`")
-    checks = asyncio.run(examine(config, dump_kernel(), status, arguments.target))
+    checks = asyncio.run(examine(config, dump_kernel(Interest()), status, arguments.target))
     broken = next((check for check in checks if check.ok is False), None)
     problems = status.problems if status else ()
     if arguments.json:

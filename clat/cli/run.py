@@ -8,6 +8,7 @@ from clat.cli import logs
 from clat.cli.options import add_config_flags, add_runtime_flag, config_source
 from clat.config.source import Source
 from clat.datapath.datapath import Datapath
+from clat.kernel.mirror import dump_links
 from clat.kernel.privileges import find_user, require_network_admin
 from clat.platforms.linux import Platform
 from clat.platforms.openwrt.options import Options
@@ -41,7 +42,7 @@ def run(arguments: Namespace) -> int:
     config = source.read()
     user = find_user(config.user)
     require_network_admin("run")
-    kernel = startup.dump_kernel()
+    kernel = dump_links()
     startup.check_host(config, kernel)
     # An agent that has been at work here may well return while its uplink is away.
     if not (arguments.wait_for_interfaces or config.device in kernel.links):

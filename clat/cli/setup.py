@@ -3,14 +3,16 @@ import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from clat.agent.startup import dump_kernel
 from clat.cli.options import flag
 from clat.config import values
 from clat.errors import ClatError, UsageError
+from clat.kernel.mirror import dump_kernel
 from clat.kernel.privileges import require_network_admin
 from clat.kernel.programs import find_program
+from clat.model.kernel import Interest
 from clat.platforms.setup import changes
 from clat.platforms.setup.proposal import AGENT_UNIT, LINKS, Proposal, choose_address, choose_interfaces, files
+from clat.services.translator.table import PRIVATE
 
 _SSH_PORT = 22
 _TCP_ESTABLISHED = "01"
@@ -52,12 +54,13 @@ def run(arguments: Namespace) -> int:
 
 
 def _propose(arguments: Namespace, is_live: bool) -> Proposal:
-    kernel = dump_kernel()
+    kernel = dump_kernel(Interest(prefixes=frozenset(PRIVATE), routes_of_every_link=True))
     wireless = {name for name in kernel.links if Path("/sys/class/net", name, "wireless").exists()}
     chosen, *further = arguments.lan or [None]
     if further:
         raise UsageError("setup arranges one LAN; name one, and add the others to clat.toml afterwards")
-    wan, lan = choose_interfaces(kernel, wireless, arguments.wan, chosen)
+    wanted_wan, wanted_lan = (kernel.primary_name(name) if name else None for name in (arguments.wan, chosen))
+    wan, lan = choose_interfaces(kernel, wireless, wanted_wan, wanted_lan)
     if is_live and (missing := {wan, lan} - kernel.links.keys()):
         raise UsageError(f"there is no interface {min(missing)}; choose from {', '.join(kernel.links)}")
     if is_live and not (find_program("dnsmasq") and Path(AGENT_UNIT).exists()):

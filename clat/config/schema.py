@@ -3,14 +3,16 @@
 A service keeps its own section in its config.py. Those files belong to this layer, and import nothing above it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
-from typing import Annotated
+from typing import Annotated, Self
 
 from clat.config import values
 from clat.config.mappings import read_mappings
 from clat.config.tables import Fault
 from clat.config.values import auto_or, list_of, member_of, one_of, word_or
+from clat.errors import UsageError
+from clat.model.kernel import Kernel
 from clat.model.names import DatapathKind, Mode, RoleName, TranslatorRole
 from clat.services.dns.config import DnsSettings
 from clat.services.firewall.config import FirewallSettings
@@ -90,6 +92,17 @@ class Config:
     @property
     def fixed_pref64(self) -> IPv6Network | None:
         return self.pref64 if isinstance(self.pref64, IPv6Network) else None
+
+    def with_primary_names(self, kernel: Kernel) -> Self:
+        """Replaces each alternative interface name with the one by which rules and sysctls know the interface."""
+        wan = kernel.primary_name(self.wan) if self.wan else None
+        lan = tuple(dict.fromkeys(map(kernel.primary_name, self.lan)))
+        if (wan, lan) == (self.wan, self.lan):
+            return self
+        try:
+            return replace(self, wan=wan, lan=lan)
+        except Fault as fault:
+            raise UsageError(f"{fault.path[0]}: {fault.problem}") from None
 
     def __post_init__(self) -> None:
         if self.wan in self.lan:

@@ -70,6 +70,7 @@ class Status:
     mode_reason: str | None = None
     wan: str | None = None
     lan: tuple[str, ...] = ()
+    filtered: tuple[str, ...] = ()  # The filter treats these interfaces as uplinks.
     device: str = ""
     source_address: IPv6Address | None = None
     resolvers: tuple[IPv6Address, ...] = ()

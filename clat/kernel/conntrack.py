@@ -1,45 +1,48 @@
-"""Forgets flows that began before a masquerade applied to them; they would stay dead for as long as they retry.
+"""The connection tracking table. pyroute2 takes seconds to decode a busy one, so we read the few fields ourselves."""
 
-By hand, since pyroute2 takes seconds to decode a busy table, and names its calls differently in each release.
-"""
-
-import socket
-import struct
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from ipaddress import IPv4Address
+from socket import AF_INET
 
-_NETLINK_NETFILTER, _GET, _DELETE, _ERROR, _DONE = 12, 0x101, 0x102, 2, 3
-_REQUEST, _DUMP, _NESTED = 1, 0x300, 0x8000
-_ORIGINAL, _STATUS, _ADDRESSES, _SOURCE, _DESTINATION = 1, 3, 1, 1, 2  # linux/netfilter/nfnetlink_conntrack.h
-_ANY_NAT = 0x30
+from clat.kernel import sysctl
+from clat.kernel.netlink_socket import NETLINK_NETFILTER, NLA_F_NESTED, Connection, Message, attribute, attributes
+from clat.kernel.nfnetlink import NFGENMSG
 
-
-def _message(kind: int, flags: int, body: bytes = b"") -> bytes:
-    return struct.pack("=IHH8xB3x", 20 + len(body), kind, flags, socket.AF_INET) + body
-
-
-def _parts(data: bytes, header: str) -> Iterator[tuple[int, bytes]]:
-    at, size_of_header = 0, struct.calcsize(header)
-    while at < len(data):
-        size, kind = struct.unpack_from(header, data, at)
-        yield kind & ~_NESTED, data[at + size_of_header : at + size]
-        at += max(size_of_header, size + 3 & ~3)
+# These are from linux/netfilter/nfnetlink_conntrack.h and nf_conntrack_common.h. The types include the subsystem.
+IPCTNL_MSG_CT_GET = 0x101
+IPCTNL_MSG_CT_DELETE = 0x102
+CTA_TUPLE_ORIG = 1
+CTA_STATUS = 3
+CTA_TUPLE_IP = 1
+CTA_IP_V4_SRC = 1
+CTA_IP_V4_DST = 2
+IPS_NAT_MASK = 0x30
 
 
-def _entries(link: socket.socket) -> Iterator[dict[int, bytes]]:
-    link.send(_message(_GET, _REQUEST | _DUMP))
-    while True:
-        for kind, body in _parts(link.recv(1 << 16), "=IH10x"):
-            if kind in (_ERROR, _DONE):
-                return
-            yield dict(_parts(body[4:], "=HH"))
+def usage() -> tuple[int, int] | None:
+    """Returns how many flows are tracked, and how many can be."""
+    count, limit = sysctl.read("netfilter/nf_conntrack_count"), sysctl.read("netfilter/nf_conntrack_max")
+    return (count, limit) if count is not None and limit else None
 
 
 def forget_untranslated(is_stale: Callable[[IPv4Address, IPv4Address], bool]) -> None:
-    """Blocks. Does nothing on a kernel without nf_conntrack_netlink."""
-    with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, _NETLINK_NETFILTER) as link:
-        link.settimeout(5)
-        for flow in [entry[_ORIGINAL] for entry in _entries(link) if not int.from_bytes(entry[_STATUS]) & _ANY_NAT]:
-            addresses = dict(_parts(dict(_parts(flow, "=HH"))[_ADDRESSES], "=HH"))
-            if is_stale(IPv4Address(addresses[_SOURCE]), IPv4Address(addresses[_DESTINATION])):
-                link.send(_message(_DELETE, _REQUEST, struct.pack("=HH", 4 + len(flow), _ORIGINAL | _NESTED) + flow))
+    """Deletes the IPv4 flows without NAT whose source and destination `is_stale` picks. It blocks."""
+
+    def select(stream: Iterator[Message]) -> list[bytes]:
+        stale = []
+        for message in stream:
+            flow = attributes(message.body, NFGENMSG.size)
+            if int.from_bytes(flow[CTA_STATUS]) & IPS_NAT_MASK:
+                continue
+            addresses = attributes(attributes(flow[CTA_TUPLE_ORIG])[CTA_TUPLE_IP])
+            if is_stale(IPv4Address(addresses[CTA_IP_V4_SRC]), IPv4Address(addresses[CTA_IP_V4_DST])):
+                stale.append(flow[CTA_TUPLE_ORIG])
+        return stale
+
+    # Without nf_conntrack_netlink the kernel refuses the dump, and such flows stay dead until they time out.
+    with Connection(NETLINK_NETFILTER) as connection, suppress(OSError):
+        for original in connection.dump(IPCTNL_MSG_CT_GET, NFGENMSG.pack(AF_INET), select):
+            request = NFGENMSG.pack(AF_INET) + attribute(CTA_TUPLE_ORIG | NLA_F_NESTED, original)
+            with suppress(FileNotFoundError):  # It has ended meanwhile.
+                connection.request(IPCTNL_MSG_CT_DELETE, request)

@@ -1,32 +1,35 @@
 """The one place that changes the kernel. It applies the difference between a KernelState and a dump.
 
 A change that the kernel refuses costs that change alone: it is returned as a Refusal, and the others are still made.
-The exception is the filter, without which nothing else is touched.
+The exception is the filter, without which nothing else is touched, and nothing is routed in.
 """
 
 import asyncio
 import logging
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any
 
 from clat.datapath.datapath import Datapath
 from clat.datapath.ebpf.libbpf import FILTER_PRIORITY
 from clat.errors import ClatError, FatalError
-from clat.kernel import sysctl
+from clat.kernel import nfnetlink, sysctl
+from clat.kernel.filter import Filter
+from clat.kernel.mirror import Mirror
 from clat.kernel.netlink import Netlink
+from clat.kernel.nfnetlink import Change, RuleSetEvents
 from clat.kernel.nftables import Table
-from clat.kernel.ruleset import FILTER_TABLE, REDIRECT_TABLE, render_filter, render_redirect
-from clat.kernel.state import Device, KernelState, Sysctl
-from clat.model.kernel import OUR_PROTOCOL, Address, IpRule, Kernel, Link, Route
+from clat.kernel.ruleset import FILTER_TABLE, REDIRECT_TABLE, REPLY_CHAIN, render_filter, render_redirect
+from clat.kernel.state import Device, KernelState
+from clat.kernel.sysctl_keeper import SysctlKeeper
+from clat.model.kernel import OUR_PROTOCOL, Address, Baseline, Interest, IpRule, Kernel, Link, Route
 from clat.store.files import Document
 from clat.store.journal import Journal
 from clat.xlat.config import TranslatorConfig
 
-T = TypeVar("T")
 _DROP_EVERYTHING = TranslatorConfig(own_hosts_only=True)
 _NO_LINK_LOCAL_ADDRESS = 1  # This is IN6_ADDR_GEN_MODE_NONE.
 log = logging.getLogger(__name__)
@@ -48,27 +51,45 @@ class Refusal:
 
 
 class Reconciler:
-    def __init__(self, journal: Document[Journal]) -> None:
-        self._filter, self._redirect = Table(FILTER_TABLE), Table(REDIRECT_TABLE)
-        self._journal = journal
-        self._worker = ThreadPoolExecutor(1, "netlink")  # pyroute2 blocks, and ties its socket to one thread.
-        self._netlink = self._worker.submit(Netlink).result()
+    """It needs a running event loop. `changed` is called whenever the kernel may no longer be as it was left."""
+
+    def __init__(self, journal: Document[Journal], changed: Callable[[], None]) -> None:
+        self._journal, self._changed = journal, changed
+        self._mirror, self._netlink, self._events = Mirror(), Netlink(), RuleSetEvents()
+        self._mirror.watch(changed)
+        self._events.listeners.append(self._on_rule_set_change)
+        self._filter = Filter(self._events, journal, changed)
+        self._redirect = Table(REDIRECT_TABLE, self._events, changed)
+        self.sysctls = SysctlKeeper(journal)
+        self.rule_set_changes = 0  # It counts other people's changes to their own tables.
+        self._interest = Interest()
         self._device_without_ebpf = 0  # This is the index of the TUN from which we have removed any old program.
         self._refusals: list[Refusal] = []
 
     async def close(self) -> None:
-        await self._in_worker(self._netlink.close)
+        await self._filter.close()
+        self._events.close()
+        self._mirror.close()
+        self._netlink.close()
 
-    def invalidate_tables(self) -> None:
-        self._filter.invalidate()
-        self._redirect.invalidate()
+    async def dump(self, interest: Interest | None = None) -> Kernel:
+        """Without an interest, the last one holds."""
+        self._interest = interest or self._interest
+        return await self._mirror.snapshot(self._interest)
 
-    async def dump(self) -> Kernel:
-        return await self._in_worker(self._netlink.dump)
+    def baseline(self, kernel: Kernel) -> Baseline:
+        if baseline := self._journal.value.baseline:
+            return baseline
+        last_ifindex = max(link.index for link in kernel.links.values())
+        baseline = Baseline(last_ifindex, forwarded_ipv4=bool(self.sysctls.first_value("ipv4/ip_forward")))
+        self._record(baseline=baseline)
+        return baseline
 
-    def first_value(self, name: str) -> int | None:
-        """Returns a sysctl as it would be without us."""
-        return self._journal.value.sysctls.get(name, {}).get(name, sysctl.read(name))
+    def count_replies(self) -> int | None:
+        """Returns how many replies from the NAT64 the filter has passed, or None if it does not count them."""
+        with suppress(OSError):
+            return nfnetlink.counted_packets(FILTER_TABLE, REPLY_CHAIN)
+        return None
 
     async def claim_device(self, datapath: Datapath, kernel: Kernel) -> Kernel:
         """Makes sure that the TUN exists, is marked as ours and outlives us. Returns a dump that shows it."""
@@ -77,7 +98,7 @@ class Reconciler:
             datapath.reconnect()  # This fails if the name now belongs to someone else.
             if not (device := (await self.dump()).links.get(name)):
                 raise ClatError(f"the device {name} was renamed; give it its name back")
-            await self._in_worker(self._netlink.mark_device, device.index)
+            await asyncio.to_thread(self._netlink.mark_device, device.index)
             sysctl.write(f"ipv6/conf/{name}/addr_gen_mode", _NO_LINK_LOCAL_ADDRESS)  # The kernel then sends nothing.
             kernel = await self.dump()
         datapath.tun.persist()  # Before it is marked, a crash would leave a device that nobody recognises.
@@ -87,13 +108,13 @@ class Reconciler:
         """The filter comes first, then the maps, then the routes, so that nothing is reachable before it is guarded."""
         self._refusals = []
         with self._attempt(Subject.FILTER):
-            await self._filter.apply(render_filter(wanted.firewall_rules))
+            await self._filter.apply(render_filter(wanted.firewall_rules), wanted.blackholes)
         if self._refusals:
             return self._refusals
         device = _own_link(kernel, datapath.tun.name)
         if not device:  # Whatever has its name now is not ours to change or to route into.
             wanted = wanted.without_interface(datapath.tun.name)
-        self._apply_sysctls(wanted.sysctls)
+        self.sysctls.apply(wanted.sysctls, partial(self._attempt, Subject.SYSCTL))
         if device:
             with self._attempt(Subject.DEVICE, wanted.device):
                 await self._apply_device(wanted.device or Device(), device, datapath)
@@ -118,17 +139,21 @@ class Reconciler:
         for link in kernel.links.values():
             if link.is_ours:
                 with self._attempt(Subject.DEVICE):
-                    await self._in_worker(self._netlink.delete_device, link.index)
-        self._apply_sysctls(())
+                    await asyncio.to_thread(self._netlink.delete_device, link.index)
+        if kept := self.sysctls.restore(partial(self._attempt, Subject.SYSCTL)):
+            log.warning("containers have come to depend on these, so they stay as they are: %s", ", ".join(kept))
         if not self._refusals:  # What has stayed may lead into a LAN, and then it needs its filter.
             with self._attempt(Subject.FILTER):
-                await self._filter.apply("")
+                self._filter.remove_blackholes()
+                await self._filter.apply("", ())
         if self._refusals:
             raise ClatError(f"not everything was removed ({self._refusals[0].text}); run `clat cleanup`")
         self._journal.remove()
 
-    async def _in_worker(self, call: Callable[..., T], *arguments: Any) -> T:
-        return await asyncio.get_running_loop().run_in_executor(self._worker, call, *arguments)
+    def _on_rule_set_change(self, change: Change) -> None:
+        if not change.our_table:
+            self.rule_set_changes += 1
+            self._changed()
 
     @contextmanager
     def _attempt(self, subject: Subject, item: object = None) -> Iterator[None]:
@@ -144,31 +169,14 @@ class Reconciler:
         """The journal hears of an object before the kernel does, and forgets it only once the kernel has."""
         self._journal.save(replace(self._journal.value, **changes))
 
-    def _apply_sysctls(self, wanted: tuple[Sysctl, ...]) -> None:
-        wanted_names = {each.name for each in wanted}
-        for name, first_values in reversed(self._journal.value.sysctls.items()):
-            if name in wanted_names:
-                continue
-            with self._attempt(Subject.SYSCTL):
-                for each, value in first_values.items():
-                    sysctl.write(each, value)
-                self._record(sysctls={key: old for key, old in self._journal.value.sysctls.items() if key != name})
-        for setting in wanted:
-            if sysctl.read(setting.name) in (None, setting.value):
-                continue
-            if setting.name not in self._journal.value.sysctls:
-                self._record(sysctls=self._journal.value.sysctls | {setting.name: sysctl.snapshot(setting.name)})
-            with self._attempt(Subject.SYSCTL, setting):
-                sysctl.write(setting.name, setting.value)
-
     async def _apply_device(self, wanted: Device, device: Link, datapath: Datapath) -> None:
         await datapath.load(wanted.translator or _DROP_EVERYTHING, device.index)
         if not datapath.fast_path and self._device_without_ebpf != device.index:
             # An earlier agent's program would go on translating by its old table.
-            await self._in_worker(self._netlink.delete_egress_filter, device.index, FILTER_PRIORITY)
+            await asyncio.to_thread(self._netlink.delete_egress_filter, device.index, FILTER_PRIORITY)
             self._device_without_ebpf = device.index
         if (device.enabled, device.mtu) != (wanted.is_up, wanted.mtu):
-            await self._in_worker(self._netlink.set_device, device.index, wanted.mtu, wanted.is_up)
+            await asyncio.to_thread(self._netlink.set_device, device.index, wanted.mtu, wanted.is_up)
 
     async def _apply_addresses(self, wanted: tuple[Address, ...], kernel: Kernel) -> None:
         """Not every kernel can mark an address with its owner, so the journal says which are ours."""
@@ -178,24 +186,24 @@ class Reconciler:
         for address in [each for each in ours if each not in wanted]:
             with self._attempt(Subject.ADDRESS, address):
                 if link := kernel.links.get(address.interface):
-                    await self._in_worker(self._netlink.delete_address, address, link.index)
+                    await asyncio.to_thread(self._netlink.delete_address, address, link.index)
                 ours.remove(address)
         self._record(addresses=tuple(ours))
         for address in missing:
             with self._attempt(Subject.ADDRESS, address):
-                await self._in_worker(self._netlink.add_address, address, _index(kernel, address.interface))
+                await asyncio.to_thread(self._netlink.add_address, address, _index(kernel, address.interface))
 
     async def _apply_proxies(self, wanted: tuple[Address, ...], kernel: Kernel) -> None:
         ours = list(dict.fromkeys((*self._journal.value.proxies, *wanted)))
         for proxy in [each for each in ours if each not in wanted]:
             with self._attempt(Subject.ADDRESS, proxy):
                 if link := kernel.links.get(proxy.interface):
-                    await self._in_worker(self._netlink.delete_proxy, proxy, link.index)
+                    await asyncio.to_thread(self._netlink.delete_proxy, proxy, link.index)
                 ours.remove(proxy)
         self._record(proxies=tuple(ours))
         for proxy in wanted:  # We add them each round, because they vanish without an event when their link goes down.
             with self._attempt(Subject.ADDRESS, proxy):
-                await self._in_worker(self._netlink.add_proxy, proxy, _index(kernel, proxy.interface))
+                await asyncio.to_thread(self._netlink.add_proxy, proxy, _index(kernel, proxy.interface))
 
     async def _apply_routes(self, wanted: tuple[Route, ...], kernel: Kernel) -> None:
         """A new route is added before the old one goes, so that no packet falls between the two."""
@@ -203,21 +211,23 @@ class Reconciler:
         for route in wanted:
             if route not in present:
                 with self._attempt(Subject.ROUTE, route):
-                    await self._in_worker(self._netlink.add_route, route, _route_index(kernel, route))
+                    await asyncio.to_thread(self._netlink.add_route, route, _route_index(kernel, route))
         for route in present.difference(wanted):
             with self._attempt(Subject.ROUTE, route):
-                await self._in_worker(self._netlink.delete_route, route, _route_index(kernel, route))
+                await asyncio.to_thread(self._netlink.delete_route, route, _route_index(kernel, route))
 
     async def _apply_ip_rules(self, wanted: tuple[IpRule, ...]) -> None:
+        """A rule that moves to another priority is there twice for a moment, and never missing."""
         ours = list(dict.fromkeys((*self._journal.value.ip_rules, *wanted)))
-        for rule in [each for each in ours if each not in wanted]:
-            with self._attempt(Subject.ROUTE, rule):
-                await self._in_worker(self._netlink.delete_ip_rule, rule)
-                ours.remove(rule)
         self._record(ip_rules=tuple(ours))
         for rule in wanted:
             with self._attempt(Subject.ROUTE, rule):
-                await self._in_worker(self._netlink.add_ip_rule, rule)
+                await asyncio.to_thread(self._netlink.add_ip_rule, rule)
+        for rule in [each for each in ours if each not in wanted]:
+            with self._attempt(Subject.ROUTE, rule):
+                await asyncio.to_thread(self._netlink.delete_ip_rule, rule)
+                ours.remove(rule)
+        self._record(ip_rules=tuple(ours))
 
 
 def _own_link(kernel: Kernel, name: str) -> Link | None:

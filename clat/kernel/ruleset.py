@@ -7,8 +7,10 @@ from clat.kernel.state import FirewallRule, IngressRedirect, Stage
 
 FILTER_TABLE = "inet clat"
 REDIRECT_TABLE = "netdev clat"
+REPLY_CHAIN = "reply"  # Its counter tells the agent that the NAT64 is alive.
 DROP = "counter drop"
 IP_HEADER = {4: "ip", 6: "ip6"}
+MAX_BRIDGES = 256
 _MAX_COMPARISONS = 4
 
 
@@ -22,6 +24,7 @@ _INPUT = Stage.INPUT_ESTABLISHED, Stage.INPUT_PINHOLES, Stage.INPUT_UNSOLICITED
 _FORWARD = Stage.FORWARD_EVERY_PACKET, Stage.FORWARD_ESTABLISHED, Stage.FORWARD_LIMITS, Stage.FORWARD_NEW
 _CHAINS = (
     _Chain("clamp", None, (Stage.MSS_CLAMP,)),
+    _Chain(REPLY_CHAIN, None, (Stage.COUNT_REPLY,)),
     # This one comes before reassembly, at -400, which would strip a Fragment Header.
     _Chain("untrack", "filter hook prerouting priority -450", (Stage.NOTRACK,)),
     _Chain("arrive", "filter hook prerouting priority raw", (Stage.PREROUTING,)),
@@ -45,11 +48,20 @@ def interface_set(names: Iterable[str]) -> str:
     return set_of(quoted(names))
 
 
+def one_of(field: str, values: Collection[object]) -> str:
+    return f"{field} {set_of(values)}" if len(values) > 1 else f"{field} {next(iter(values))}"
+
+
 def none_of(field: str, values: Collection[object]) -> str:
     """This is for rules that every packet meets, where a few comparisons cost less than one look-up in a set."""
     if len(values) > _MAX_COMPARISONS:
         return f"{field} != {set_of(values)}"
     return " ".join(f"{field} != {value}" for value in values)
+
+
+def accept_bridged(bridges: Iterable[str]) -> list[str]:
+    """With br_netfilter, frames between two ports of a bridge meet our forward chain, although nobody routes them."""
+    return [f"iifname {name} oifname {name} accept" for name in quoted(bridges)[:MAX_BRIDGES]]
 
 
 def render_filter(rules: Collection[FirewallRule]) -> str:

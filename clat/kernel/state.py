@@ -13,6 +13,7 @@ class Stage(Enum):
     """A place in our nftables table. Stages run in this order, and ruleset.py says which chain holds each."""
 
     MSS_CLAMP = auto()
+    COUNT_REPLY = auto()
     NOTRACK = auto()
     PREROUTING = auto()
     INPUT_ESTABLISHED = auto()
@@ -35,6 +36,8 @@ class FirewallRule(NamedTuple):
 class Sysctl(NamedTuple):
     name: str  # This is the path below /proc/sys/net.
     value: int
+    is_minimum: bool = False  # A higher value will do too.
+    stays: bool = False  # Others have come to depend on it, so a stop leaves it as it is.
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,7 @@ class KernelState:
     """An empty KernelState wants nothing, which is how the agent leaves."""
 
     firewall_rules: tuple[FirewallRule, ...] = ()
+    blackholes: tuple[IpRule, ...] = ()  # These stand in for the firewall rules while those cannot be loaded.
     sysctls: tuple[Sysctl, ...] = ()  # They are written in this order.
     addresses: tuple[Address, ...] = ()
     proxies: tuple[Address, ...] = ()  # The kernel answers neighbour solicitations for these, even while we are dead.
@@ -90,6 +94,7 @@ def merge(states: Iterable[KernelState]) -> KernelState:
     for state in states:
         merged = KernelState(
             firewall_rules=merged.firewall_rules + state.firewall_rules,
+            blackholes=merged.blackholes + state.blackholes,
             sysctls=merged.sysctls + state.sysctls,
             addresses=merged.addresses + state.addresses,
             proxies=merged.proxies + state.proxies,

@@ -7,7 +7,7 @@ from pathlib import Path
 from clat.errors import ClatError
 
 _ROOT = Path("/proc/sys/net")
-_NAME = re.compile(r"ipv[46](/\w[\w.@+-]*)+")
+_NAME = re.compile(r"(ipv4|ipv6|netfilter)(/\w[\w.@+-]*)+")
 # Writing one of these overwrites others, which a clean stop must restore too (net/ipv4/devinet.c, net/ipv6/addrconf.c).
 _OVERWRITES = {
     "ipv4/ip_forward": ("ipv4/conf/*/forwarding", "ipv4/conf/all/accept_redirects"),
@@ -36,8 +36,12 @@ def write(name: str, value: int) -> None:
         raise ClatError(f"cannot set {_ROOT / name} ({error.strerror}); is /proc/sys mounted read-only?") from None
 
 
+def overwrites_others(name: str) -> bool:
+    return name in _OVERWRITES
+
+
 def snapshot(name: str) -> dict[str, int]:
-    """What to write, in this order, to undo a write to `name`."""
+    """Returns what to write, in this order, to undo a write to `name`."""
     others = (str(path.relative_to(_ROOT)) for pattern in _OVERWRITES.get(name, ()) for path in _ROOT.glob(pattern))
     # Interfaces last: a write to `default` spreads to those that were never set.
     ordered = name, *sorted(others, key=lambda other: "/default/" not in other)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address, IPv6Address, IPv6Network
 
-from clat.model.kernel import Address, Kernel
+from clat.model.kernel import Address, Baseline, Kernel, KnownLink
 from clat.model.learned import AdvertisedPrefix, Learned, TimedPrefix
 
 
@@ -24,7 +24,11 @@ class Facts:
     provided: Provided | None = None
     lan_prefixes: tuple[AdvertisedPrefix, ...] = ()  # These are the prefixes that we have advertised so far.
     path_mtu: int | None = None  # This is what a recent Packet Too Big said.
+    forwards_ipv6: bool = False  # IPv6 forwarding is on, by whoever's choice.
     forwarded_before: bool = False  # IPv6 forwarding is on by someone else's choice.
+    others_forward_ipv4: bool = False  # IPv4 forwarding is on by someone else's choice.
+    baseline: Baseline = Baseline()
+    former_uplinks: tuple[KnownLink, ...] = ()
     has_other_firewall: bool = False  # Someone else filters IPv6 on this machine.
     rule_set_changes: int = 0  # It rises whenever someone else changes a table, chain or rule of nftables.
     secret: bytes = field(default=b"", repr=False)  # It makes our choice of address ours alone, and repeatable.

@@ -7,11 +7,11 @@ from clat.config.schema import Config
 from clat.kernel.state import Device
 from clat.model.addresses import ALL_IPV6
 from clat.model.facts import Facts
-from clat.model.kernel import IpRule, Route
+from clat.model.kernel import OUR_TABLE, IpRule, Route
 from clat.roles import relay
 from clat.roles.base import Mapper
 from clat.roles.config import full
-from clat.roles.relay import RULE_TABLE, Relay, RelayFirewall, RelayPlan, RelayService
+from clat.roles.relay import Relay, RelayFirewall, RelayPlan, RelayService
 from clat.services.base import Planned
 from clat.services.dns.service import DnsService
 from clat.services.lan.service import LanService
@@ -40,13 +40,13 @@ def plan_gw66(config: Config, facts: Facts, topology: Topology) -> Planned[Relay
     rewrite = _rewrite(config)
     customer = IPv6Network((rewrite.outer << 32, 96))
     mtu = min((link.ipv6_mtu for link in relay.links_with_routes(facts.kernel, 6)), default=MIN_IPV6_MTU)
-    routes = Route(customer, config.device), Route(ALL_IPV6, config.device, table=RULE_TABLE)
+    routes = Route(customer, config.device), Route(ALL_IPV6, config.device, table=OUR_TABLE)
     state = replace(
         relay.forwarding_state(config, facts, topology, [6]),
         device=Device(relay.device_mtu(mtu), is_up=not problem, translator=TranslatorConfig(rewrite=rewrite)),
         routes=() if problem else routes,
         # We go by interface and not by source, because the errors of routers on that side need rewriting too.
-        ip_rules=tuple(IpRule(name, RULE_TABLE) for name in config.lan),
+        ip_rules=tuple(IpRule(name, OUR_TABLE) for name in config.lan),
     )
     plan = RelayPlan(f"customer {full(config).mux.cnid} as {customer}")
     return Planned(plan, state, (problem,) if problem else ())

@@ -8,20 +8,19 @@ from clat.config.schema import Config
 from clat.control.status import Status
 from clat.kernel.state import KernelState, Sysctl
 from clat.model.facts import Facts
-from clat.model.kernel import Address, Kernel, Link
+from clat.model.kernel import Address, Interest, Kernel, Link
 from clat.model.names import Side, Step
 from clat.model.problem import Problem, Severity, error
 from clat.roles.base import BaseRole
 from clat.services import forwarding
 from clat.services.base import Service
-from clat.services.firewall.plan import Policy, plan_policy
+from clat.services.firewall.plan import Policy, bridges_among, plan_policy
 from clat.services.firewall.service import FirewallService
+from clat.services.firewall.uplinks import distrusted_links
 from clat.topology.lans import Lan
 from clat.topology.topology import Topology, find_topology
 from clat.topology.uplink import MAX_MTU, Uplink
 from clat.xlat.config import MIN_IPV6_MTU
-
-RULE_TABLE = 464  # Our `ip rule`s lead to this routing table.
 
 LINK_DOWN = error("relay-link-down", Step.UPLINK, Side.LOCAL, "Bring the link up, and give it its routes.")
 INCOMPLETE = error("relay-incomplete", Step.UPLINK, Side.LOCAL, "Complete the configuration, and reload.")
@@ -55,6 +54,9 @@ class Relay(BaseRole):
         # A relay neither waits for a NAT64 nor stands by. Its own service says what it waits for.
         return replace(find_topology(config, facts, translates=False), problem=None, is_standby=False)
 
+    def interest(self, config: Config, facts: Facts, topology: Topology) -> Interest:
+        return replace(super().interest(config, facts, topology), routes_of_every_link=True)
+
 
 def relay_policy(config: Config, facts: Facts, topology: Topology) -> Policy:
     """A relay exists to let strangers in, so it filters translated traffic only if it is told to."""
@@ -64,11 +66,13 @@ def relay_policy(config: Config, facts: Facts, topology: Topology) -> Policy:
         policy = Policy(
             config.device,
             topology.uplink.name,
+            distrusted_links(config, facts, topology),
             filters_native=config.filters_native,
             passes_ipsec=config.firewall.pass_ipsec,
             pinholes=config.firewall.open,
+            bridges=bridges_among(facts.kernel, [topology.uplink.name]),
         )
-    return replace(policy, filters_translated=bool(config.firewall.enabled))
+    return replace(policy, filters_translated=bool(config.firewall.enabled), own_error_source=None)
 
 
 class RelayFirewall(FirewallService):
@@ -93,7 +97,7 @@ def device_mtu(link_mtu: int) -> int:
 def links_with_routes(kernel: Kernel, version: int) -> list[Link]:
     """Returns the links that are up and lead somewhere, with the default route's first."""
     links = []
-    for route in sorted(kernel.foreign_routes(version), key=lambda route: not route.is_default):
+    for route in sorted(kernel.foreign_routes_of_any_table(version), key=lambda route: not route.is_default):
         if route.interface and not route.destination.is_link_local and not route.destination.is_multicast:
             links.append(kernel.link_of(route))
     return [link for link in dict.fromkeys(links) if link.carrier and not link.is_ours and link.name != "lo"]

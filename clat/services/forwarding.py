@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from ipaddress import IPv6Interface
 
 from clat.config.schema import Config
-from clat.kernel.ruleset import DROP
+from clat.kernel.ruleset import DROP, accept_bridged, none_of, quoted
 from clat.kernel.state import FirewallRule, Stage, Sysctl
 from clat.model.facts import Facts
 from clat.model.kernel import Address
@@ -31,13 +31,20 @@ def device_sysctls(device: str) -> Iterator[Sysctl]:
     yield Sysctl(f"ipv6/conf/{device}/ignore_routes_with_linkdown", 0)
 
 
-def ipv6_forwarding(config: Config, facts: Facts, uplink: str | None) -> Iterator[Sysctl]:
+def ipv6_forwarding(config: Config, facts: Facts, uplink: str | None, stays: bool = False) -> Iterator[Sysctl]:
     """Turning forwarding on deletes the routes that routers advertised, except where accept_ra is 2 beforehand."""
     for link in facts.kernel.links.values():
-        would_lose_its_routes = not facts.forwarded_before and link.name not in (*config.lan, config.device, "lo")
-        if link.accept_ra and (link.name == uplink or would_lose_its_routes):
+        may_hear_routers = not link.is_port and link.name not in (*config.lan, config.device, "lo")
+        if link.accept_ra and link.name == uplink:
+            yield keep_accepting_ra(link.name)._replace(stays=stays)
+        elif link.accept_ra and may_hear_routers and not facts.forwarded_before:
             yield keep_accepting_ra(link.name)
-    yield Sysctl("ipv6/conf/all/forwarding", 1)
+    yield Sysctl("ipv6/conf/all/forwarding", 1, stays=stays)
+
+
+def forwarding_on(interface: str, version: int) -> Sysctl:
+    """The machine's switch sets this too, but anyone can turn it off again for one interface."""
+    return Sysctl(f"ipv{version}/conf/{interface}/forwarding", 1)
 
 
 def proxy_sysctls(proxies: Iterable[Address]) -> Iterator[Sysctl]:
@@ -48,9 +55,12 @@ def proxy_sysctls(proxies: Iterable[Address]) -> Iterator[Sysctl]:
         yield Sysctl(f"ipv6/neigh/{interface}/proxy_delay", 0)
 
 
-def forward_only_through(device: str) -> FirewallRule:
+def forward_only_through(facts: Facts, interfaces: list[str]) -> tuple[FirewallRule, ...]:
     """Where IPv6 forwarding is on for our sake alone, the machine must not become a router between its other links."""
-    return FirewallRule(Stage.FORWARD_LIMITS, f'iifname != "{device}" oifname != "{device}" meta nfproto ipv6 {DROP}')
+    bridges = [link.name for link in facts.kernel.links.values() if link.kind == "bridge"]
+    names = quoted(interfaces)
+    limit = f"{none_of('iifname', names)} {none_of('oifname', names)} meta nfproto ipv6 {DROP}"
+    return tuple(FirewallRule(Stage.FORWARD_LIMITS, text) for text in (*accept_bridged(bridges), limit))
 
 
 def source_on_device(config: Config, topology: Topology) -> tuple[Address, ...]:

@@ -5,7 +5,7 @@ import socket
 import struct
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from ipaddress import IPv6Address
+from ipaddress import IPv6Address, IPv6Network
 from typing import NamedTuple
 
 from clat.model.kernel import Interface
@@ -36,6 +36,7 @@ class _Instruction(NamedTuple):
     skip_if_false: int = 0
 
 
+_EVERY_LINK = Interface("", 0)
 _ACCEPT, _IGNORE = _Instruction(BPF_RET, 0xFFFF), _Instruction(BPF_RET, 0)
 _ICMPV6_OR_DNS_ANSWER = (
     _Instruction(BPF_LD_B_ABS, _NEXT_HEADER),
@@ -119,6 +120,20 @@ def address_listener(interface: Interface, address: IPv6Address) -> socket.socke
         _IGNORE,
     )
     return _tap(interface, ETH_P_ALL, program)
+
+
+def prefix_listener(prefix: IPv6Network) -> socket.socket:
+    """Sees the packets to a prefix on every link. It compares only the first word."""
+    word = int.from_bytes(prefix.network_address.packed[:4])
+    program = (_Instruction(BPF_LD_W_ABS, _DESTINATION), _Instruction(BPF_JEQ, word, skip_if_false=1), _ACCEPT, _IGNORE)
+    return _tap(_EVERY_LINK, ETH_P_ALL, program)
+
+
+def ipv4_ping_socket(device: str) -> socket.socket:
+    """Sends ICMP through one device, whatever the routes say."""
+    with _opening(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_ICMP) as opened:
+        opened.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, device.encode())
+        return opened
 
 
 def _tap(interface: Interface, ethertype: int, program: Sequence[_Instruction]) -> socket.socket:

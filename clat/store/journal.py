@@ -5,7 +5,7 @@ A field that is renamed needs `stored_as`.
 
 from dataclasses import dataclass, field
 
-from clat.model.kernel import Address, IpRule
+from clat.model.kernel import Address, Baseline, IpRule, KnownLink
 from clat.model.learned import Learned
 from clat.model.stored import stored_as
 from clat.store.files import Directory, Document
@@ -15,9 +15,14 @@ from clat.store.files import Directory, Document
 class Journal:
     # For each sysctl that we have set, these are the values to write in order to undo that.
     sysctls: dict[str, dict[str, int]] = field(default_factory=dict)
+    written: dict[str, int] = field(default_factory=dict)  # These are the values that we have given them.
+    kept_sysctls: tuple[str, ...] = ()  # These are not undone.
     addresses: tuple[Address, ...] = ()
     proxies: tuple[Address, ...] = ()
     ip_rules: tuple[IpRule, ...] = field(default=(), metadata=stored_as("steering"))
+    blackholes: tuple[IpRule, ...] = ()
+    uplinks: tuple[KnownLink, ...] = ()  # The filter goes on distrusting these.
+    baseline: Baseline | None = None
     secret: bytes = b""  # This copy serves when the state directory cannot be written.
     learned: Learned = Learned()
     boot: str = ""  # The times in `learned` are on the clock of this boot.

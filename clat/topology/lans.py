@@ -8,6 +8,8 @@ from clat.model.facts import Facts
 from clat.model.kernel import Address, Interface
 from clat.model.learned import AdvertisedPrefix, TimedPrefix
 from clat.topology.subnets import SubnetPlan
+from clat.topology.uplink import Uplink
+from clat.topology.vpn import tunnels_ipv4_of
 
 STALE_FOR = 5400  # Hosts may hold a prefix for as long as the longest valid lifetime that we advertise (RFC 9096).
 MAX_STALE = 8  # This many stale prefixes are kept for each LAN.
@@ -20,9 +22,10 @@ class Lan:
     prefixes: tuple[TimedPrefix, ...] = ()  # These are all its /64s, ours first.
     addresses: tuple[Address, ...] = ()  # The gateway takes these in the /64s that we have assigned.
     stale_prefixes: tuple[AdvertisedPrefix, ...] = ()  # These are gone, but hosts may still hold them.
+    ipv4_is_tunnelled: bool = False  # A VPN carries its IPv4, so its hosts must not reach the NAT64 by themselves.
 
 
-def find_lans(config: Config, facts: Facts, subnets: SubnetPlan) -> tuple[Lan, ...]:
+def find_lans(config: Config, facts: Facts, uplink: Uplink, subnets: SubnetPlan) -> tuple[Lan, ...]:
     return tuple(
         Lan(
             name=name,
@@ -30,6 +33,7 @@ def find_lans(config: Config, facts: Facts, subnets: SubnetPlan) -> tuple[Lan, .
             prefixes=tuple(subnets.on(name)),
             addresses=_own_addresses(facts, subnets, name),
             stale_prefixes=_stale_prefixes(facts, subnets, name) if config.advertises else (),
+            ipv4_is_tunnelled=tunnels_ipv4_of(facts.kernel, uplink, name),
         )
         for name in config.lan
     )

@@ -11,7 +11,7 @@ _SERVICE_CONTINUITY = IPv4Network("192.0.0.0/29")  # An address in here marks a 
 
 def ipv4_default_routes(kernel: Kernel) -> list[Route]:
     """Returns other people's, the best metric first. On OpenWrt, netifd adds one through our device for us."""
-    routes = (route for route in kernel.foreign_routes(4) if route.is_default and route.interface)
+    routes = (route for route in kernel.foreign_routes_of_any_table(4) if route.is_default and route.interface)
     return [route for route in routes if not kernel.link_of(route).is_ours]
 
 

@@ -6,10 +6,10 @@ from ipaddress import IPv6Network
 from clat.config.schema import Config
 from clat.kernel.state import IngressRedirect
 from clat.model.facts import Facts
-from clat.model.kernel import MAIN_TABLE, Kernel
 from clat.model.names import Mode, Side, Step
 from clat.model.problem import Problem, warning
 from clat.topology.mode import ModeChoice
+from clat.topology.nat64_route import users_detour
 from clat.topology.uplink import Uplink
 
 SHORTCUT_NOT_TAKEN = warning(
@@ -40,14 +40,7 @@ def find_shortcut(
     if facts.has_other_firewall and not facts.provided and config.may_track_ipv6:
         text = "no shortcut beside another firewall; if that passes untracked flows, set track_ipv6 = false"
         return Shortcut(problem=SHORTCUT_NOT_TAKEN.saying(text))
-    way_to_nat64 = _interface_towards(facts.kernel, pref64)
-    if way_to_nat64 not in (None, uplink.name):
-        text = f"no shortcut while the NAT64 is routed through {way_to_nat64}"
+    if detour := users_detour(facts.kernel, uplink, pref64):
+        text = f"no shortcut while the NAT64 is routed through {detour}"
         return Shortcut(problem=SHORTCUT_NOT_TAKEN.saying(text))
     return Shortcut(IngressRedirect(uplink.link.name, uplink.link.index, device.index, pref64, (ours,)))
-
-
-def _interface_towards(kernel: Kernel, prefix: IPv6Network) -> str | None:
-    routes = [route for route in kernel.foreign_routes(6) if prefix.subnet_of(IPv6Network(route.destination))]
-    best = max(routes, key=lambda route: (route.table != MAIN_TABLE, route.destination.prefixlen), default=None)
-    return best.interface if best else None

@@ -60,7 +60,7 @@ def find_topology(config: Config, facts: Facts, translates: bool = True) -> Topo
     shortcut = find_shortcut(config, facts, uplink, translation, nat64_prefix)
     return Topology(
         uplink=uplink,
-        lans=find_lans(config, facts, subnets),
+        lans=find_lans(config, facts, uplink, subnets),
         subnets=subnets,
         source=_source(facts, uplink, subnets),
         pref64=pref64,

@@ -66,6 +66,7 @@ def find_uplink(config: Config, facts: Facts) -> Uplink:
         return Uplink(name, learned=learned, problem=UPLINK_MISSING.saying(f"the uplink {name} does not exist"))
 
     default_routes = [route for route in default_routes if route.interface == name]
+    default_routes.sort(key=lambda route: route.table != MAIN_TABLE)
     router = _router(config, facts, link, default_routes, learned)
     interface = kernel.ready_interface(name)
     addresses = _ranked_addresses(kernel, name, learned)
@@ -88,7 +89,7 @@ def find_uplink(config: Config, facts: Facts) -> Uplink:
 def _default_routes(config: Config, kernel: Kernel) -> list[Route]:
     """Returns other people's routes to the Internet. With a fixed NAT64 prefix, a route to that alone will do."""
     goal = config.fixed_pref64 or GLOBAL_UNICAST
-    routes = (route for route in kernel.foreign_routes(6) if route.interface)
+    routes = (route for route in kernel.foreign_routes_of_any_table(6) if route.interface)
     return [route for route in routes if goal.subnet_of(route.destination)]  # type: ignore[arg-type]
 
 
@@ -98,7 +99,11 @@ def _choose(config: Config, facts: Facts, default_routes: list[Route]) -> str | 
     candidates = [link for link in links if link.name not in (*config.lan, config.device)]
     if not candidates:
         return facts.learned.uplink
-    return min(candidates, key=lambda link: (link.is_vpn, not link.carrier)).name
+    best = min(candidates, key=lambda link: (link.is_vpn, not link.carrier))
+    last = facts.kernel.links.get(facts.learned.uplink or "")
+    if best.is_vpn and last and not last.is_vpn:  # The VPN runs over that link, which has lost its route for now.
+        return last.name
+    return best.name
 
 
 def _learned_on(name: str | None, facts: Facts) -> Learned:

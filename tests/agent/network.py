@@ -14,6 +14,8 @@ from typing import NamedTuple
 from scapy.layers import inet6
 from scapy.layers.dns import DNS, DNSRR
 
+from clat.model.kernel import Interface
+
 ROUTER, RESOLVER, UPLINK_ADDRESS = "fe80::1", "2001:db8:53::53", "2001:db8:1::2"
 PREF64, DELEGATION = "64:ff9b::/96", "2001:db8:aa00::/56"
 SERVER_DUID = bytes.fromhex("0003 0001 020000000099")
@@ -24,7 +26,7 @@ _SOLICITATION, _ADVERTISEMENT = 133, 134
 
 
 class FakeSocket:
-    """`kind` is an ICMPv6 type for neighbour discovery, or else "udp", "packets", "tap" or "member"."""
+    """`kind` is an ICMPv6 type, or else "udp", "packets", "tap", "member", "capture" or "ping"."""
 
     def __init__(self, network, interface, kind, port=0, family=socket.AF_INET6):
         self.interface, self.kind, self.port, self.family = interface.name, kind, port, family
@@ -46,6 +48,18 @@ class FakeSocket:
     def recvmsg(self, *_):
         self._readable.recv(1)
         return self._inbox.popleft()
+
+    def recv(self, size):
+        return self.recvmsg()[0][:size]
+
+    def setsockopt(self, *_):
+        pass
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.close()
 
     def connect(self, peer):
         self._peer = peer
@@ -80,12 +94,15 @@ class Network:
     def __init__(self, monkeypatch):
         self.sockets, self.errors, self.taken_ports, self.advertisements = [], {}, set(), {}
         self.provider = Provider(self)
+        self.on_ping = lambda address: None
         stand_ins = {
             "nd_socket": lambda interface, icmp_type: self._open(interface, icmp_type),
             "udp_socket": lambda interface, address=None, port=0, shared=False: self._open(interface, "udp", port),
             "group_member": lambda interface, group: self._open(interface, "member"),
             "packet_sender": lambda interface: self._open(interface, "packets"),
             "packet_listener": lambda interface: self._open(interface, "tap", family=socket.AF_PACKET),
+            "prefix_listener": lambda prefix: self._open(Interface("", 0), "capture"),
+            "ipv4_ping_socket": lambda device: self._open(Interface(device, 0), "ping"),
         }
         for name, stand_in in stand_ins.items():
             monkeypatch.setattr(f"clat.services.sockets.{name}", stand_in)
@@ -108,6 +125,8 @@ class Network:
             self.advertisements.setdefault(origin.interface, []).append(_read_advertisement(data, address))
         elif origin.kind == _ADVERTISEMENT:
             self.provider.advertise()
+        elif origin.kind == "ping":
+            self.on_ping(address)
         elif origin.kind == "packets":
             self.provider.on_packet(origin.interface, inet6.IPv6(data))
         else:

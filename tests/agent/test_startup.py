@@ -3,6 +3,7 @@ import pytest
 from clat.agent import startup
 from clat.config.schema import Config
 from clat.errors import ClatError
+from clat.kernel.mirror import dump_links
 
 
 @pytest.mark.parametrize(
@@ -15,13 +16,13 @@ from clat.errors import ClatError
 )
 def test_a_device_in_the_way_refuses_the_start(kernel, monkeypatch, name, details, message):
     monkeypatch.setattr(startup, "find_program", lambda name: name)
-    startup.check_host(Config(), startup.dump_kernel())
+    startup.check_host(Config(), dump_links())
     kernel.add_link(name, **details)
     with pytest.raises(ClatError, match=message):
-        startup.check_host(Config(), startup.dump_kernel())
+        startup.check_host(Config(), dump_links())
 
 
 def test_a_missing_nft_refuses_the_start(kernel, monkeypatch):
     monkeypatch.setattr(startup, "find_program", lambda name: None)
     with pytest.raises(ClatError, match="the program nft is missing; install nftables"):
-        startup.check_host(Config(), startup.dump_kernel())
+        startup.check_host(Config(), dump_links())

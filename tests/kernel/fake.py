@@ -5,6 +5,7 @@ Only this file knows how the product talks to the kernel. `FakeKernel.install` l
 
 import asyncio
 import errno
+import itertools
 import re
 from dataclasses import replace
 from pathlib import PosixPath
@@ -13,7 +14,7 @@ from types import SimpleNamespace
 from clat.clock import now
 from clat.datapath.counters import Directions, Packets, Sample
 from clat.errors import ClatError
-from clat.kernel import events
+from clat.kernel.nfnetlink import Change
 from clat.model.kernel import Kernel, Link
 from clat.model.names import DatapathKind
 
@@ -41,7 +42,10 @@ class FakeKernel:
         self.proxies, self.ip_rules, self.tables = set(), set(), {}
         self.changes, self.refused, self.refuses, self.refuses_once = [], [], set(), set()
         self.flows = []  # These are the IPv4 flows without NAT, each as its source and its destination.
-        self._watchers = []
+        self.foreign_rules, self.answers = [], {}
+        self.replies = None  # This is the count of the filter's chain for replies.
+        self._watchers, self._listeners, self._changes_to_tell = [], [], []
+        self._ports = itertools.count(1)
         for name in _GLOBAL_SYSCTLS:
             self.set_sysctl(name, 0)
 
@@ -62,11 +66,12 @@ class FakeKernel:
                 return super().__str__()
 
         monkeypatch.setattr("clat.kernel.sysctl._ROOT", SysctlPath(self._sysctl_root))
-        monkeypatch.setattr("clat.kernel.reconciler.Netlink", lambda: self)
-        monkeypatch.setattr("clat.agent.startup.Netlink", lambda: self)
-        monkeypatch.setattr("clat.kernel.events.watch", self.watch)
+        for name in "reconciler.Netlink", "reconciler.Mirror", "filter.Netlink", "mirror.Mirror":
+            monkeypatch.setattr(f"clat.kernel.{name}", lambda: self)
+        monkeypatch.setattr("clat.kernel.reconciler.RuleSetEvents", self.rule_set_events)
+        monkeypatch.setattr("clat.kernel.nfnetlink.list_tables", lambda: list(self.tables))
+        monkeypatch.setattr("clat.kernel.nfnetlink.counted_packets", lambda table, chain: self.replies)
         monkeypatch.setattr("clat.kernel.nftables.run_program", self.run_program)
-        monkeypatch.setattr("clat.kernel.firewalls.run_program", self.run_program)
         monkeypatch.setattr("clat.kernel.firewalls._LEGACY_TABLES", str(self._sysctl_root / "no legacy tables"))
         monkeypatch.setattr("clat.kernel.conntrack.forget_untranslated", self.forget_untranslated)
         monkeypatch.setattr("clat.kernel.resolv_conf._FILES", ())
@@ -96,15 +101,19 @@ class FakeKernel:
         self.announce()
 
     def set_table(self, name, text):
-        """Without a text, the table is deleted."""
+        """Without a text, the table is deleted. Each call stands for a program of its own."""
         self.tables = {each: body for each, body in (self.tables | {name: text}).items() if body}
-        self.announce(events.RULE_SETS)
+        self.tell(Change(name if name.endswith(" clat") else None, next(self._ports)))
 
-    def announce(self, kind=events.ROUTING):
+    def tell(self, change):
+        self._changes_to_tell.append(change)
+        self.announce(self._tell_listeners)
+
+    def announce(self, callback=None):
         """Sends an event. A test calls this after it has changed `addresses` or `routes` by hand."""
-        for watched, loop, changed in self._watchers:
-            if watched == kind and not loop.is_closed():
-                loop.call_soon_threadsafe(changed)
+        for loop, changed in self._watchers:
+            if not loop.is_closed():
+                loop.call_soon_threadsafe(callback or changed)
 
     def contents(self):
         """Everything that the agent may change, for comparing."""
@@ -138,20 +147,36 @@ class FakeKernel:
 
     # What follows stands in for the kernel's events and its connection tracking.
 
-    def watch(self, kind, changed):
-        self._watchers.append((kind, asyncio.get_running_loop(), changed))
+    def watch(self, changed):
+        self._watchers = [(asyncio.get_running_loop(), changed)]
+
+    def rule_set_events(self):
+        self._listeners, self._changes_to_tell = [], []
+        return SimpleNamespace(listeners=self._listeners, catch_up=self._tell_listeners, close=self.close)
+
+    def _tell_listeners(self):
+        changes, self._changes_to_tell = self._changes_to_tell, []
+        for change, listener in itertools.product(changes, self._listeners):
+            listener(change)
 
     def forget_untranslated(self, is_stale):
         self.flows = [flow for flow in self.flows if not is_stale(*flow)]
 
-    # What follows stands in for Netlink.
+    # What follows stands in for Mirror and Netlink.
 
     def close(self):
         pass
 
-    def dump(self):
+    async def snapshot(self, interest):
+        return self.refresh(interest)
+
+    def refresh(self, interest):
         self._check("dump")
-        return Kernel(dict(self.links), tuple(self.addresses), tuple(self.routes))
+        answers = {query: self.answers[query] for query in interest.queries if query in self.answers}
+        return Kernel(dict(self.links), tuple(self.addresses), tuple(self.routes), tuple(self.foreign_rules), answers)
+
+    def links_and_addresses(self):
+        return Kernel(dict(self.links), tuple(self.addresses))
 
     def mark_device(self, index):
         self._update(index, is_ours=True)
@@ -198,6 +223,8 @@ class FakeKernel:
         self.ip_rules.add(rule)
 
     def delete_ip_rule(self, rule):
+        if rule in self.ip_rules:
+            self._check(f"remove rule {rule}")
         self.ip_rules.discard(rule)
 
     # What follows stands in for the program nft.
@@ -205,16 +232,14 @@ class FakeKernel:
     async def run_program(self, name, *words, stdin="", timeout=10):
         if self._is_refused("nft"):
             raise ClatError("nft failed: Operation not supported")
-        if stdin:
-            table, body = re.match(r"table (.*)\ndelete table .*\n((?s:.*))", stdin).groups()
-            self._change(f"{'load' if body else 'delete'} table {table}")
-            self.set_table(table, body)
-            return ""
-        if words == ("list", "tables"):
-            return "".join(f"table {name}\n" for name in self.tables)
-        if (table := " ".join(words[-2:])) not in self.tables:
-            raise ClatError("nft failed: No such file or directory")
-        return self.tables[table]
+        table, body = re.match(r"table (.*)\ndelete table .*\n((?s:.*))", stdin).groups()
+        self._change(f"{'load' if body else 'delete'} table {table}")
+        self.set_table(table, body)
+        await self.after_nft()
+        return ""
+
+    async def after_nft(self):
+        """A test replaces this to do something between the commit and the end of the program."""
 
 
 class FakeDatapath:

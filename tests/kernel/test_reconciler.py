@@ -26,7 +26,8 @@ class Run:
     """One agent's reconciler. A second one with the same directory is the agent after a crash."""
 
     def __init__(self, kernel, directory):
-        self.datapath, self.reconciler = FakeDatapath(kernel), Reconciler(open_journal(Directory(str(directory))))
+        self.datapath = FakeDatapath(kernel)
+        self.reconciler = Reconciler(open_journal(Directory(str(directory))), changed=lambda: None)
 
     async def apply(self, wanted):
         dump = await self.reconciler.claim_device(self.datapath, await self.reconciler.dump())
@@ -34,7 +35,7 @@ class Run:
 
 
 @pytest.fixture
-def run(kernel, tmp_path):
+async def run(kernel, tmp_path):
     return Run(kernel, tmp_path / "run")
 
 
@@ -72,9 +73,9 @@ async def test_damage_is_repaired(kernel, run):
     await run.apply(WANTED)
     whole = kernel.contents()
     kernel.remove_link("clat")
-    kernel.addresses, kernel.proxies, kernel.ip_rules, kernel.tables = [], set(), set(), {}
+    kernel.addresses, kernel.proxies, kernel.ip_rules = [], set(), set()
+    kernel.set_table("inet clat", "")
     kernel.set_sysctl("ipv6/conf/all/forwarding", 0)
-    run.reconciler.invalidate_tables()
     await run.apply(WANTED)
     assert kernel.contents() == whole
 
@@ -98,6 +99,7 @@ async def test_an_address_that_was_there_before_stays(kernel, run):
 
 async def test_a_sysctl_that_is_no_longer_wanted_gets_its_first_value_back(kernel, run):
     await run.apply(WANTED)
-    assert (kernel.sysctl("ipv6/conf/wan/accept_ra"), run.reconciler.first_value("ipv6/conf/wan/accept_ra")) == (2, 1)
+    assert kernel.sysctl("ipv6/conf/wan/accept_ra") == 2
+    assert run.reconciler.sysctls.first_value("ipv6/conf/wan/accept_ra") == 1
     await run.apply(replace(WANTED, sysctls=WANTED.sysctls[1:]))
     assert (kernel.sysctl("ipv6/conf/wan/accept_ra"), kernel.sysctl("ipv6/conf/all/forwarding")) == (1, 1)

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from clat.kernel.ruleset import render_filter, render_redirect
+from clat.services.firewall.timeouts import IDLE_TIMEOUTS
 from tests.roles.situations import SITUATIONS
 from tests.support import settled
 
@@ -22,11 +23,14 @@ def listing(result):
     if wanted.redirect:
         lines += ["table netdev clat", render_redirect(wanted.redirect), ""]
     lines.append(f"device mtu {wanted.device.mtu} {'up' if wanted.device.is_up else 'down'}")
-    lines += [f"sysctl {name} = {value}" for name, value in wanted.sysctls]
+    # Every filter has the same time-outs, so one of them stands for all.
+    sysctls = (each for each in wanted.sysctls if each not in IDLE_TIMEOUTS[1:])
+    lines += [f"sysctl {each.name} {'>=' if each.is_minimum else '='} {each.value}" for each in sysctls]
     lines += sorted(f"address {each}" for each in wanted.addresses)
     lines += sorted(f"proxy {each.value.ip} dev {each.interface}" for each in wanted.proxies)
     lines += sorted(f"route {each}" for each in wanted.routes)
     lines += sorted(f"rule {each}" for each in wanted.ip_rules)
+    lines += sorted(f"without the filter, rule {each}" for each in wanted.blackholes)
     lines += sorted(f"mapping {each}" for each in (wanted.device.translator.rules if wanted.device.translator else ()))
     return "\n".join(lines) + "\n"
 

@@ -64,7 +64,7 @@ def _forwarding(config: Config, facts: Facts, topology: Topology) -> KernelState
         versions.append(6)
     forwards_for_itself_alone = 6 in versions and not config.lan and not facts.forwarded_before
     own = KernelState(
-        firewall_rules=(forwarding.forward_only_through(config.device),) if forwards_for_itself_alone else (),
+        firewall_rules=forwarding.forward_only_through(facts, [config.device]) if forwards_for_itself_alone else (),
         # IPv4 is forwarded for what comes out of the device, and so for none of the neighbours.
         sysctls=(Sysctl(f"ipv4/conf/{config.device}/forwarding", 1),),
     )

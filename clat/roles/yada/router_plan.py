@@ -9,10 +9,10 @@ from clat.kernel.ruleset import DROP, IP_HEADER, interface_set, set_of
 from clat.kernel.state import Device, FirewallRule, KernelState, Stage, merge
 from clat.model.addresses import N
 from clat.model.facts import Facts
-from clat.model.kernel import LAST_RESORT, IpRule, Network, Route
+from clat.model.kernel import LAST_RESORT, OUR_TABLE, IpRule, Network, Route
 from clat.roles import relay
 from clat.roles.config import full
-from clat.roles.relay import RULE_TABLE, RelayPlan
+from clat.roles.relay import RelayPlan
 from clat.roles.yada.addresses import Double
 from clat.roles.yada.settings import settings_for
 from clat.services import forwarding
@@ -60,12 +60,12 @@ def _routing(config: Config, all_realms: N, our_realms: list[N]) -> KernelState:
     routes = [
         _route(config, all_realms, is_sent_by_device=is_outside_family),
         *(_route(config, realm, is_sent_by_device=delivers_as_ipv6) for realm in our_realms),
-        *(Route(realm, config.device, table=RULE_TABLE) for realm in other_realms),
+        *(Route(realm, config.device, table=OUR_TABLE) for realm in other_realms),
     ]
     return KernelState(
         firewall_rules=tuple(_drop_rules(config, all_realms, our_realms, other_realms)) if other_realms else (),
         routes=tuple(routes),
-        ip_rules=tuple(IpRule(name, RULE_TABLE, all_realms.version) for name in config.lan),
+        ip_rules=tuple(IpRule(name, OUR_TABLE, all_realms.version) for name in config.lan),
     )
 
 

@@ -6,7 +6,7 @@ from typing import Annotated
 
 from clat.config import values
 from clat.config.tables import entries_of, table_of
-from clat.config.values import boolean, integer, one_of, word_or
+from clat.config.values import boolean, integer, list_of, one_of, word_or
 
 
 @dataclass(frozen=True)
@@ -25,5 +25,6 @@ class FirewallSettings:
     enabled: Annotated[bool | None, boolean] = None
     native: Annotated[bool | None, boolean] = None
     track_ipv6: Annotated[bool | str, word_or(("auto",), boolean)] = "auto"
+    trusted: Annotated[tuple[str, ...], list_of(values.interface)] = ()
     pass_ipsec: Annotated[bool, boolean] = True
     open: Annotated[tuple[Pinhole, ...], entries_of(table_of(Pinhole))] = ()

@@ -25,6 +25,7 @@ class Nat:
     mapped: tuple[IPv4Network, ...] = ()  # The translator takes these sources as they are.
     behind_lans: tuple[IPv4Network, ...] = ()  # These networks are routed to a LAN, and so are no forgery there.
     native: str | None = None  # In standby, we masquerade onto this interface.
+    native_addresses: tuple[IPv4Address, ...] = ()
     shared: SharedAddress | None = None
 
     @property
@@ -49,12 +50,13 @@ def before_nat(nat: Nat) -> Iterator[str]:
 
 def destination_nat(nat: Nat, device: str, wan: str | None, pinholes: Iterable[Pinhole]) -> Iterator[str]:
     """A pinhole to a host that is masqueraded needs its port passed on."""
-    outside = interface_set([device, nat.native] if nat.native else [device])
     for pinhole in pinholes:
         if not (isinstance(pinhole.to, IPv4Address) and nat.masquerades(pinhole.to)):
             continue
         port = port_match(pinhole)
-        yield f"iifname {outside} {port} dnat ip to {pinhole.to}"
+        yield f'iifname "{device}" {port} dnat ip to {pinhole.to}'
+        if nat.native and nat.native_addresses:  # On a bridge, packets for other hosts come this way too.
+            yield f'iifname "{nat.native}" ip daddr {set_of(nat.native_addresses)} {port} dnat ip to {pinhole.to}'
         if nat.shared:
             yield f'iifname "{wan}" ip6 daddr {nat.shared.external} {port} dnat ip6 to {nat.shared.internal}'
 

@@ -1,21 +1,28 @@
 """What the filter and the NAT are to do. rules.py and nat.py turn that into rules."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from ipaddress import IPv4Network, IPv6Network
+from ipaddress import IPv4Address, IPv4Network, IPv6Network
 
 from clat.config.schema import Config
 from clat.model.addresses import collapsed, is_routable, is_unique_local
 from clat.model.facts import Facts
+from clat.model.kernel import IpRule, Kernel, KnownLink
 from clat.services.firewall.config import Pinhole
 from clat.services.firewall.nat import Nat, SharedAddress
+from clat.services.firewall.uplinks import distrusted_links
 from clat.topology.topology import Topology
+
+BLACKHOLE_PRIORITY = 1  # It comes right after the rule for our own addresses.
 
 
 @dataclass(frozen=True)
 class Policy:
     device: str
     wan: str | None = None
+    uplinks: tuple[KnownLink, ...] = ()  # These are `wan` and every other link that we distrust.
     lans: tuple[str, ...] = ()
+    bridges: tuple[str, ...] = ()  # These are the uplinks and LANs that are bridges.
     filters_translated: bool = True
     filters_native: bool = False
     passes_ipsec: bool = True
@@ -28,6 +35,10 @@ class Policy:
     stale_prefixes: tuple[IPv6Network, ...] = ()
     never_from_wan: tuple[IPv6Network, ...] = ()
     keeps_unique_local_in: bool = True  # RFC 6092, REC-7
+    providers_unique_local: tuple[IPv6Network, ...] = ()  # These destinations may leave all the same.
+    tunnelled_lans: tuple[str, ...] = ()  # A VPN carries their IPv4, so they must not reach `pref64` by themselves.
+    pref64: IPv6Network | None = None
+    own_error_source: IPv4Address | None = None  # If it is set, replies from the NAT64 are counted, except from here.
     nat: Nat = Nat()
 
 
@@ -37,10 +48,13 @@ def plan_policy(config: Config, facts: Facts, topology: Topology) -> Policy:
     # A prefix that a LAN shares with the uplink has hosts on both sides.
     ours_alone = [prefix for prefix in lan_prefixes if prefix != topology.subnets.extended]
     nat64_is_only_peer = not config.eam
+    uplinks = distrusted_links(config, facts, topology)
     return Policy(
         device=config.device,
         wan=topology.uplink.name,
+        uplinks=uplinks,
         lans=config.lan,
+        bridges=bridges_among(facts.kernel, [*config.lan, *(link.name for link in uplinks)]),
         filters_translated=config.firewall.enabled is not False,
         filters_native=config.filters_native,
         passes_ipsec=config.firewall.pass_ipsec,
@@ -52,8 +66,37 @@ def plan_policy(config: Config, facts: Facts, topology: Topology) -> Policy:
         stale_prefixes=collapsed(stale),
         never_from_wan=collapsed([*topology.mappings.ipv6_prefixes, *ours_alone]),
         keeps_unique_local_in=not any(is_unique_local(each.prefix) for each in topology.subnets.delegations),
+        providers_unique_local=_providers_unique_local(topology),
+        tunnelled_lans=tuple(lan.name for lan in topology.lans if lan.ipv4_is_tunnelled),
+        pref64=topology.nat64_prefix,
+        own_error_source=config.translator.icmp_source,
         nat=_nat(config, facts, topology),
     )
+
+
+def bridges_among(kernel: Kernel, names: Iterable[str | None]) -> tuple[str, ...]:
+    links = (kernel.links[name] for name in dict.fromkeys(names) if name and name in kernel.links)
+    return tuple(link.name for link in links if link.kind == "bridge")
+
+
+def blackholes(policy: Policy) -> Iterator[IpRule]:
+    """Yields the rules that keep out all that the filter would, and more, while there is no filter."""
+    if policy.filters_native:
+        for link in policy.uplinks:
+            yield IpRule(link.name, None, 4, priority=BLACKHOLE_PRIORITY)
+            yield IpRule(link.name, None, 6, priority=BLACKHOLE_PRIORITY)
+    if policy.filters_translated:
+        for prefix in policy.translated:
+            yield IpRule(None, None, 6, prefix, BLACKHOLE_PRIORITY)
+        # The shortcut is not routed as IPv6, and an earlier agent may have left routes for other prefixes.
+        yield IpRule(policy.device, None, 4, priority=BLACKHOLE_PRIORITY)
+
+
+def _providers_unique_local(topology: Topology) -> tuple[IPv6Network, ...]:
+    prefixes = [IPv6Network(resolver) for resolver in topology.uplink.resolvers]
+    if topology.nat64_prefix:
+        prefixes.append(topology.nat64_prefix)
+    return collapsed(filter(is_unique_local, prefixes))
 
 
 def _lan_prefixes(config: Config, facts: Facts, topology: Topology) -> list[IPv6Network]:
@@ -64,6 +107,7 @@ def _lan_prefixes(config: Config, facts: Facts, topology: Topology) -> list[IPv6
 
 def _nat(config: Config, facts: Facts, topology: Topology) -> Nat:
     routes = (route for route in facts.kernel.foreign_routes(4) if route.interface in config.lan)
+    subnets = (address.network for address in facts.kernel.ipv4_on(*config.lan))
     native, translation = topology.native_ipv4, topology.translation
     is_masquerading_ours = config.lan and not facts.provided
     shared = None
@@ -71,7 +115,8 @@ def _nat(config: Config, facts: Facts, topology: Topology) -> Nat:
         shared = SharedAddress(translation.internal_address, translation.address)
     return Nat(
         mapped=topology.mappings.ipv4_hosts,
-        behind_lans=collapsed(IPv4Network(route.destination) for route in routes if not route.is_default),
+        behind_lans=collapsed([*subnets, *(IPv4Network(each.destination) for each in routes if not each.is_default)]),
         native=native.interface if native and is_masquerading_ours else None,
+        native_addresses=tuple(each.ip for each in facts.kernel.ipv4_on(str(native.interface))) if native else (),
         shared=shared,
     )

@@ -11,7 +11,7 @@ The IPv4 pass is always tracked and filtered. The IPv6 pass is tracked only wher
 from collections.abc import Iterator
 from ipaddress import IPv4Address, IPv6Address
 
-from clat.kernel.ruleset import DROP, interface_set, none_of, quoted, set_of
+from clat.kernel.ruleset import DROP, REPLY_CHAIN, accept_bridged, interface_set, none_of, one_of, quoted, set_of
 from clat.kernel.state import FirewallRule, Stage
 from clat.model.addresses import UNIQUE_LOCAL
 from clat.services.firewall import nat
@@ -24,6 +24,7 @@ _ICMPV6_ERRORS = set_of(["destination-unreachable", "packet-too-big", "time-exce
 _ICMPV6_ON_LINK = set_of(["nd-router-advert", "nd-neighbor-solicit", "nd-neighbor-advert", "mld-listener-query"])
 _ESP_AND_AH = set_of([50, 51])
 _IPV4, _IPV6 = "meta nfproto ipv4", "meta nfproto ipv6"
+_REJECT = "counter reject with icmpv6 type admin-prohibited"
 _INTERFACE_ID = "::ffff:ffff:ffff:ffff"
 
 
@@ -31,12 +32,13 @@ def firewall_rules(policy: Policy) -> tuple[FirewallRule, ...]:
     rules = _Rules(policy)
     by_stage = {
         Stage.MSS_CLAMP: rules.clamp_mss(),
+        Stage.COUNT_REPLY: rules.count_reply(),
         Stage.NOTRACK: rules.notrack(),
         Stage.PREROUTING: nat.before_nat(policy.nat),
         Stage.INPUT_ESTABLISHED: rules.input_established(),
         Stage.INPUT_PINHOLES: rules.input_pinholes(),
         Stage.INPUT_UNSOLICITED: rules.input_unsolicited(),
-        Stage.FORWARD_EVERY_PACKET: iter(["tcp flags syn jump clamp"]),
+        Stage.FORWARD_EVERY_PACKET: rules.forward_every_packet(),
         Stage.FORWARD_ESTABLISHED: rules.forward_established(),
         Stage.FORWARD_NEW: rules.forward_new(),
         Stage.DESTINATION_NAT: nat.destination_nat(policy.nat, policy.device, policy.wan, policy.pinholes),
@@ -51,9 +53,35 @@ class _Rules:
         self.policy = policy
         self.from_tun, self.to_tun = f'iifname "{policy.device}"', f'oifname "{policy.device}"'
         self.not_from_tun, self.not_to_tun = f'iifname != "{policy.device}"', f'oifname != "{policy.device}"'
-        self.from_wan, self.to_wan = f'iifname "{policy.wan}"', f'oifname "{policy.wan}"'
         self.from_lans = f"iifname {interface_set(policy.lans)}"
-        self.filters_wan = bool(policy.wan) and policy.filters_native
+        self._uplinks = list(quoted(dict.fromkeys(link.name for link in policy.uplinks)))
+        self.filters_wan = bool(policy.uplinks) and policy.filters_native
+        self.accept_reply = f"goto {REPLY_CHAIN}" if policy.own_error_source else "accept"
+
+    @property
+    def from_wan(self) -> str:
+        return one_of("iifname", self._uplinks)
+
+    @property
+    def to_wan(self) -> str:
+        return one_of("oifname", self._uplinks)
+
+    def drop_from_uplinks(self, match: str = "") -> Iterator[str]:
+        """The name holds for a link that is recreated, and the index for one that is renamed, even without an agent."""
+        if self.policy.uplinks:
+            yield " ".join(filter(None, [self.from_wan, match, DROP]))
+        if indexes := [link.index for link in self.policy.uplinks if link.index]:
+            yield " ".join(filter(None, [one_of("iif", indexes), match, DROP]))
+
+    def count_reply(self) -> Iterator[str]:
+        """An error of our own or of an IPv6 router comes from this source, and is no sign of life from the NAT64."""
+        if self.policy.own_error_source and self.policy.filters_translated:
+            yield f"ip saddr != {self.policy.own_error_source} counter"
+            yield "accept"
+
+    def forward_every_packet(self) -> Iterator[str]:
+        yield from accept_bridged(self.policy.bridges)
+        yield "tcp flags syn jump clamp"
 
     def clamp_mss(self) -> Iterator[str]:
         yield f"{self.from_tun} tcp option maxseg size set rt mtu"
@@ -86,7 +114,7 @@ class _Rules:
         yield f"{self.from_tun} {_IPV4} {DROP}"  # It has come from the Internet.
         if self.filters_wan:
             yield from self._accept_what_keeps_the_uplink_up()
-            yield f"{self.from_wan} {DROP}"
+            yield from self.drop_from_uplinks()
 
     def forward_established(self) -> Iterator[str]:
         """Nearly every packet belongs to a flow whose first packet was checked, and is done after these few rules."""
@@ -116,12 +144,14 @@ class _Rules:
     def _accept_replies(self, states: str) -> Iterator[str]:
         our_hosts = self.policy.nat.our_hosts
         if not (self.policy.untracked_pref64 and our_hosts):
+            if self.policy.own_error_source:
+                yield f"ct state {states} {_IPV4} {self.from_tun} {self.accept_reply}"
             yield f"ct state {states} accept"
             return
         # A source in the NAT64 prefix can spell a LAN host's address, and the untracked IPv6 pass lets it in.
         # Once translated, it must not pass for part of a flow between two of our own hosts.
         yield f"ct state {states} {self.not_from_tun} accept"
-        yield f"ct state {states} {none_of('ip saddr', our_hosts)} accept"
+        yield f"ct state {states} {none_of('ip saddr', our_hosts)} {self.accept_reply}"
 
     def _drop_forged_from_tun(self) -> Iterator[str]:
         if our_hosts := self.policy.nat.our_hosts:
@@ -149,11 +179,18 @@ class _Rules:
         if not self.filters_wan:
             return
         yield f"{self.to_wan} ip6 daddr {_BOGONS} {DROP}"
-        yield f"rt type 0 {DROP}"  # This routing header is deprecated (RFC 5095).
+        yield f"{self.from_wan} rt type 0 {DROP}"  # This routing header is deprecated (RFC 5095).
+        yield f"{self.to_wan} rt type 0 {DROP}"
+        if policy.keeps_unique_local_in:  # RFC 7084, ULA-4
+            is_private = f"ip6 daddr {UNIQUE_LOCAL} {none_of('ip6 daddr', policy.providers_unique_local)}".rstrip()
+            yield f"{self.to_wan} {is_private} {self.not_from_tun} {_REJECT}"
+        if policy.tunnelled_lans and policy.pref64:  # The error makes a host fall back to IPv4 at once.
+            lans = interface_set(policy.tunnelled_lans)
+            yield f"{self.to_wan} iifname {lans} ip6 daddr {policy.pref64} {_REJECT}"
         if not policy.lans:
             return
         if policy.keeps_unique_local_in:
-            yield f"{self.from_lans} {self.to_wan} ip6 saddr {UNIQUE_LOCAL} {DROP}"
+            yield f"{self.to_wan} {self.from_lans} ip6 saddr {UNIQUE_LOCAL} {DROP}"
         if policy.lan_prefixes:
             yield f"{self.from_lans} ip6 saddr != {set_of(policy.lan_prefixes)} {DROP}"
         else:
@@ -164,6 +201,8 @@ class _Rules:
             yield f"{self.to_tun} icmpv6 type {_ICMPV6_ERRORS} accept"
         elif not self.policy.tracks_ipv6:  # With explicit mappings, any IPv6 host may be a peer.
             yield f"{self.to_tun} {_IPV6} ct state untracked accept"
+        if self.policy.own_error_source:
+            yield f"ct state related {_IPV4} {self.from_tun} {self.accept_reply}"
         yield "ct state related accept"
 
     def _accept_through(self, pinhole: Pinhole) -> Iterator[str]:
@@ -180,11 +219,11 @@ class _Rules:
     def _drop_unsolicited(self) -> Iterator[str]:
         yield f"{self.to_tun} {_IPV6} {DROP}"
         yield f"{self.from_tun} {_IPV4} {DROP}"
-        if self.policy.wan:  # A neighbour on the uplink must not send IPv4 through our translator.
-            yield f"{self.from_wan} {self.to_tun} {DROP}"
+        # A neighbour on the uplink must not send IPv4 through our translator.
+        yield from self.drop_from_uplinks(self.to_tun)
         if not self.filters_wan:
             return
         if self.policy.passes_ipsec:  # RFC 6092, REC-21, REC-22 and REC-24
             yield f"{self.from_wan} {_IPV6} meta l4proto {_ESP_AND_AH} accept"
             yield f"{self.from_wan} {_IPV6} udp dport 500 accept"
-        yield f"{self.from_wan} {DROP}"
+        yield from self.drop_from_uplinks()

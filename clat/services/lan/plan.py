@@ -95,7 +95,7 @@ def _advertisement(config: Config, facts: Facts, topology: Topology, lan: Lan, i
         prefixes=lan.prefixes + withdrawn,
         routes=topology.subnets.delegations,  # RFC 7084, L-3
         resolvers=_resolvers(config, facts, topology, lan) if lan.prefixes else (),
-        pref64=(topology.pref64.offer,) if topology.pref64 and lan.prefixes else (),
+        pref64=(topology.pref64.offer,) if topology.pref64 and lan.prefixes and not lan.ipv4_is_tunnelled else (),
         mtu=uplink.mtu if uplink.mtu < facts.kernel.links[lan.name].mtu else None,
     )
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from ipaddress import IPv4Interface, IPv4Network
 
 from clat.config.schema import Config
-from clat.kernel.state import Device, KernelState, Sysctl
+from clat.kernel.state import Device, KernelState, Sysctl, merge
 from clat.model.addresses import OWN_IPV4
 from clat.model.facts import Facts
 from clat.model.kernel import Address, Route
@@ -13,6 +13,8 @@ from clat.model.names import Side, Step
 from clat.model.problem import Problem, warning
 from clat.services import forwarding
 from clat.services.base import Planned
+from clat.services.translator.containers import container_links
+from clat.services.translator.policy_routing import keep_on_uplink
 from clat.services.translator.routes import ipv4_routes
 from clat.services.translator.table import translator_config
 from clat.topology.mappings import MAX_ROUTES
@@ -41,10 +43,8 @@ def plan_translator(config: Config, facts: Facts, topology: Topology) -> Planned
     destinations = _ipv4_destinations(topology)
     ipv4_mtu = uplink.mtu - FRAGMENT_OVERHEAD
     proxies = (topology.translation.proxy,) if topology.translation.proxy else ()
-    forwards_for_itself_alone = not config.lan and not facts.forwarded_before and bool(mappings.ipv6_prefixes)
     kernel = KernelState(
-        firewall_rules=(forwarding.forward_only_through(config.device),) if forwards_for_itself_alone else (),
-        sysctls=tuple(_sysctls(config, facts, topology, proxies)),
+        sysctls=(*forwarding.proxy_sysctls(proxies), *forwarding.device_sysctls(config.device)),
         addresses=tuple(_device_addresses(config, topology)),
         proxies=proxies,
         routes=(
@@ -55,6 +55,7 @@ def plan_translator(config: Config, facts: Facts, topology: Topology) -> Planned
         redirect=topology.shortcut.redirect,
     )
     plan = TranslatorPlan(ipv4_mtu if destinations else None)
+    kernel = merge([_forwarding(config, facts, topology), kernel, keep_on_uplink(config, facts.kernel, topology)])
     return Planned(plan, kernel, tuple(_problems(topology, destinations)))
 
 
@@ -84,17 +85,35 @@ def _device_addresses(config: Config, topology: Topology) -> Iterator[Address]:
     yield from forwarding.source_on_device(config, topology)
 
 
-def _sysctls(config: Config, facts: Facts, topology: Topology, proxies: tuple[Address, ...]) -> Iterator[Sysctl]:
-    uplink = topology.uplink
-    if config.lan or topology.translation.mode or proxies:
-        yield from forwarding.ipv6_forwarding(config, facts, uplink.name)
-    elif facts.forwarded_before and uplink.link and uplink.link.accept_ra:
-        # We need no forwarding yet, but someone else's keeps the kernel from hearing the router.
-        yield forwarding.keep_accepting_ra(uplink.link.name)
+def _forwarding(config: Config, facts: Facts, topology: Topology) -> KernelState:
+    uplink, translation = topology.uplink, topology.translation
+    containers = container_links(config, facts, topology, 6)
+    is_needed = config.lan or translation.mode or translation.proxy
+    # In standby a host needs it no longer, but its containers may have come to.
+    is_kept_for_containers = containers and facts.forwards_ipv6 and not facts.forwarded_before
+    if not is_needed and not is_kept_for_containers:
+        # Someone else's forwarding would keep the kernel from hearing the router.
+        must_hear_router = facts.forwarded_before and uplink.link and uplink.link.accept_ra
+        return KernelState(sysctls=(forwarding.keep_accepting_ra(str(uplink.name)),) if must_hear_router else ())
+
+    sysctls = list(forwarding.ipv6_forwarding(config, facts, uplink.name, stays=bool(containers)))
+    if translation.proxy:  # The kernel answers for a proxy entry only on an interface that forwards.
+        sysctls.append(forwarding.forwarding_on(translation.proxy.interface, 6))
     if config.lan:
-        yield forwarding.IPV4_FORWARDING
-    yield from forwarding.proxy_sysctls(proxies)
-    yield from forwarding.device_sysctls(config.device)
+        sysctls += _lan_forwarding(config, facts, topology)
+    if config.lan or facts.forwarded_before:
+        return KernelState(sysctls=tuple(sysctls))
+    limit = forwarding.forward_only_through(facts, [config.device, *containers])
+    return KernelState(firewall_rules=limit, sysctls=tuple(sysctls))
+
+
+def _lan_forwarding(config: Config, facts: Facts, topology: Topology) -> Iterator[Sysctl]:
+    yield forwarding.IPV4_FORWARDING._replace(stays=bool(container_links(config, facts, topology, 4)))
+    native = topology.native_ipv4.interface if topology.native_ipv4 else None
+    for interface in filter(None, (*config.lan, config.device, native)):
+        yield forwarding.forwarding_on(interface, 4)
+    for lan in config.lan:  # Without it, our neighbour advertisements would tell the hosts that we are no router.
+        yield forwarding.forwarding_on(lan, 6)
 
 
 def _problems(topology: Topology, destinations: list[IPv4Network]) -> Iterator[Problem]:

@@ -19,6 +19,7 @@ from clat.services.wan import dhcpv6, kinds
 from clat.services.wan.checks import Checks
 from clat.services.wan.pcp import ANNOUNCEMENT_PORT, PcpClient
 from clat.services.wan.plan import DiscoveryTarget, WanPlan
+from clat.services.wan.refresh import is_mere_refresh
 from clat.services.wan.rfc7050 import DnsDiscovery
 from clat.services.wan.routers import RouterListener
 from clat.wire import nd
@@ -57,6 +58,11 @@ class WanClients:
             self._gather,
         )
 
+    def hand_out(self) -> Learned:
+        """Returns what is known, for a round to plan from."""
+        self._planned_ra = self.learned.ra
+        return self.learned
+
     def provision(self, pref64: TimedPrefix | None) -> None:
         self._learn(platform_pref64=pref64)
 
@@ -80,7 +86,7 @@ class WanClients:
 
     def _start_from(self, learned: Learned) -> None:
         self.stop()
-        self.learned = learned
+        self.learned, self._planned_ra = learned, learned.ra
         self._routers = RouterListener(learned.ra)
         self._moves_seen = 0
         self._dhcpv6: dhcpv6.Client | None = None
@@ -136,7 +142,7 @@ class WanClients:
         return Driver(kinds.DNS, self._dns, interface, self._reports)
 
     def _gather(self) -> None:
-        """Copies what the state machines know into `learned`, and asks for a round if that has changed anything."""
+        """Copies what the state machines know into `learned`, and asks for a round if that is news."""
         if self._routers.moves != self._moves_seen:
             self._forget_last_network()
         earlier_ra, ra = self.learned.ra, self._routers.received
@@ -147,11 +153,13 @@ class WanClients:
             learned = replace(learned, pcp_pref64=self._pcp.offer)
         if self._dns:
             learned = replace(learned, dns_pref64=self._dns.offer)
-        if learned != self.learned:
-            self.learned = learned
+        earlier, self.learned = self.learned, learned
+        if replace(learned, ra=earlier_ra) != earlier or not is_mere_refresh(self._planned_ra, ra, now()):
             self._changed()
-        if self._dhcpv6 and ra != earlier_ra:  # The round that we have just asked for sends what this makes due.
+        if self._dhcpv6 and ra != earlier_ra:
             _pass_on_to_dhcpv6(self._dhcpv6, earlier_ra, ra)
+            if driver := self._drivers.running.get(kinds.DHCPV6.name):
+                driver.step()
 
     def _forget_last_network(self) -> None:
         """The link now leads to another network, in which the last one's NAT64 prefix does not hold."""

@@ -7,10 +7,11 @@ from clat.clock import now
 from clat.config import values
 from clat.config.schema import Config
 from clat.control.client import Message
+from clat.control.status import Status, seconds_left
 from clat.errors import UsageError
 from clat.model.facts import Facts
 from clat.model.learned import FOREVER, TimedPrefix
-from clat.model.names import Step
+from clat.model.names import Pref64Source, Step
 from clat.services.base import Command, Context, Service
 from clat.services.wan.clients import WanClients
 from clat.services.wan.plan import WanPlan, plan_wan
@@ -27,13 +28,20 @@ class WanService(Service[WanPlan]):
         self._releases_on_stop = False
 
     async def facts(self, facts: Facts) -> Facts:
-        learned = self._clients.learned
+        learned = self._clients.hand_out()
         self._context.store.save_learned(learned)  # After a crash, the next agent must know what the kernel was told.
         return replace(facts, learned=learned)
 
     async def apply(self, plan: WanPlan) -> None:
         self._releases_on_stop = bool(plan.dhcpv6 and plan.dhcpv6.release_on_stop)
         self._clients.apply(plan)
+
+    def status(self, plan: WanPlan, status: Status) -> None:
+        """An advertisement that only extends a lifetime causes no round, so the plan may know an older one."""
+        if status.pref64 and status.pref64.source is Pref64Source.RA:
+            for offer in self._clients.learned.ra.pref64:
+                if offer.prefix == status.pref64.prefix:
+                    status.pref64 = replace(status.pref64, expires_in=seconds_left(offer, now()))
 
     def commands(self) -> Mapping[str, Command]:
         return {"provision": self._provision}
