@@ -5,8 +5,22 @@ from collections.abc import Iterator
 from clat.control.status import DnsStatus, PrefixStatus, Status
 from clat.datapath.counters import Packets
 from clat.model.names import TranslatorRole
+from clat.model.problem import Problem
 
 _UNITS = (86400, "days"), (3600, "h"), (60, "min")
+# These warnings leave the state up, although hosts are cut off. Each code has the words that say so.
+_OUTAGES = {
+    "translator-blocked": "Blocked by another firewall",
+    "lan-missing": "A LAN is missing",
+    "lan-down": "A LAN is down",
+    "lan-without-ipv4": "A LAN has no IPv4",
+    "lan-blocked": "A LAN is blocked",
+}
+
+
+def outages(status: Status) -> list[tuple[str, Problem]]:
+    """Returns a title for each problem that forbids a plain "IPv4 works", the worst first."""
+    return [(title, each) for code, title in _OUTAGES.items() for each in status.problems if each.code == code]
 
 
 def summary_rows(status: Status) -> Iterator[tuple[str, str]]:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address, IPv6Address, IPv6Network
 
+from clat.model.flows import BlockedFlow
 from clat.model.kernel import Address, Baseline, Kernel, KnownLink
 from clat.model.learned import AdvertisedPrefix, Learned, TimedPrefix
 
@@ -31,6 +32,7 @@ class Facts:
     former_uplinks: tuple[KnownLink, ...] = ()
     has_other_firewall: bool = False  # Someone else filters IPv6 on this machine.
     rule_set_changes: int = 0  # It rises whenever someone else changes a table, chain or rule of nftables.
+    blocked_flows: tuple[BlockedFlow, ...] = ()  # Other people's firewalls are certain to drop these.
     secret: bytes = field(default=b"", repr=False)  # It makes our choice of address ours alone, and repeatable.
     system_resolvers: tuple[IPv4Address | IPv6Address, ...] = ()
     # These two say how the last attempt to change the kernel went. What a service wants of the kernel must not depend

@@ -6,6 +6,7 @@ from clat.roles.base import BaseRole
 from clat.services.dns.service import DnsService
 from clat.services.firewall.service import FirewallService
 from clat.services.lan.service import LanService
+from clat.services.other_firewalls.service import OtherFirewallsService
 from clat.services.translator.service import TranslatorService
 from clat.services.wan.service import WanService
 from clat.services.web.service import WebService
@@ -13,7 +14,15 @@ from clat.topology.topology import Topology, find_topology
 
 
 class Gateway(BaseRole):
-    services = (FirewallService, WanService, TranslatorService, LanService, DnsService, WebService)
+    services = (
+        FirewallService,
+        WanService,
+        TranslatorService,
+        LanService,
+        OtherFirewallsService,
+        DnsService,
+        WebService,
+    )
     expects_replies = True
 
     def topology(self, config: Config, facts: Facts) -> Topology:

@@ -7,7 +7,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from clat.control.status import Status
-from clat.control.summary import summary_rows
+from clat.control.summary import outages, summary_rows
 from clat.datapath.counters import Sample
 from clat.model.names import State, Step, TranslatorRole
 
@@ -58,11 +58,14 @@ def page(status: Status, samples: Sequence[Sample]) -> str:
     rows = (row for row in summary_rows(status) if row[0] not in ("State", "Dropped"))  # These have their own places.
     drops = ((reason, f"{count:,}") for reason, count in status.packets.dropped.items())
     events = ((time.strftime("%b %d %H:%M:%S", time.localtime(event.time)), event.text) for event in status.events)
+    look, title, reason = str(status.state), _TITLES[status.state], status.reason
+    if status.state in (State.UP, State.STANDBY) and (found := outages(status)):
+        look, title, reason = "outage", found[0][0], found[0][1].text
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="refresh" content="5"><link rel="icon" href="data:,">
-<title>clat: {status.state}</title><style>{_STYLE}</style></head>
-<body class="{status.state}"><h1>{_TITLES[status.state]}</h1><p>{escape(status.reason or "")}</p>
+<title>clat: {title if look == "outage" else status.state}</title><style>{_STYLE}</style></head>
+<body class="{look}"><h1>{title}</h1><p>{escape(reason or "")}</p>
 {_path(status) if status.role == TranslatorRole.CLAT else ""}
 {_table(rows)}
 <h2>Packets</h2>{_graph(samples)}
@@ -80,11 +83,12 @@ def _path(status: Status) -> str:
         (Step.PLAT, "Provider's NAT64", status.pref64.prefix if status.pref64 else "not found"),
         (_INTERNET, "IPv4 Internet", ""),
     )
-    broken = Step.PLAT if status.broken_step is Step.PREF64 else status.broken_step  # The two share a box.
+    cause = Step.PLAT if status.broken_step is Step.PREF64 else status.broken_step  # The two share a box.
+    broken = {cause, *(problem.step for _, problem in outages(status))}
     working = _WORKING.get(status.state, (Step.LAN,))
     items = []
     for step, title, detail in boxes:
-        if step == broken:
+        if step in broken:
             look, title = "broken", f"\u2717 {title}"
         else:
             look = "good" if step in working else "unknown"
