@@ -8,14 +8,17 @@ from clat.cli.options import add_config_flags, add_runtime_flag, config_source, 
 from clat.config import values
 from clat.control.status import ask_for_status
 from clat.doctor import DEFAULT_TARGET, examine
+from clat.doctor.checks import Check
 from clat.errors import ClatError, UsageError, one_line
 from clat.kernel.mirror import dump_kernel
 from clat.kernel.privileges import require_network_admin
 from clat.model.kernel import Interest
-from clat.model.names import Side, TranslatorRole
+from clat.model.names import Side, Step, TranslatorRole
+from clat.services.other_firewalls.findings import DHCPV6_BLOCKED, LAN_BLOCKED, TRANSLATOR_BLOCKED
 from clat.store.codec import encode
 
 _MARKS = {True: "ok", False: "FAIL", None: "-"}
+_BLOCKED = LAN_BLOCKED.code, TRANSLATOR_BLOCKED.code, DHCPV6_BLOCKED.code  # Their advice is to run the doctor.
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -47,10 +50,25 @@ def run(arguments: Namespace) -> int:
     for check in checks:
         print(f"{_MARKS[check.ok]:<5}{check.name:<12}{one_line(check.detail)}")
     for problem in status.other_problems if status else ():
-        print(f"\n{textwrap.fill(one_line(f'The agent reports: {problem.text}. {problem.advice}'), 100)}")
-    conclusion = "IPv4 works."
-    if broken:
-        whose = "the provider's" if broken.side is Side.PROVIDER else "your"
-        conclusion = f"The first broken step is {broken.name}, on {whose} side. {broken.advice}"
-    print(f"\n{textwrap.fill(one_line(conclusion), 100)}")
+        is_judged_anew = broken and problem.code in _BLOCKED
+        if not is_judged_anew and not any(problem.text in check.detail for check in checks):
+            print(f"\n{_paragraph(f'The agent reports: {problem.text}. {problem.advice}')}")
+    print(f"\n{_conclusion(broken) if broken else _all_clear(checks, status.lan if status else config.lan)}")
     return 1 if broken else 0
+
+
+def _paragraph(text: str) -> str:
+    return textwrap.fill(one_line(text), 100)
+
+
+def _conclusion(broken: Check) -> str:
+    """Commands are never wrapped, so that they can be pasted."""
+    whose = "the provider's" if broken.side is Side.PROVIDER else "your"
+    advice, *commands = str(broken.advice).split("\n")
+    text = _paragraph(f"The first broken step is {broken.name}, on {whose} side. {advice}")
+    return "\n".join([text, "", *(f"    {one_line(command)}" for command in commands)]) if commands else text
+
+
+def _all_clear(checks: list[Check], lans: tuple[str, ...]) -> str:
+    is_lan_untested = any(check.name is Step.LAN and check.ok is None for check in checks)
+    return "IPv4 works on this machine. Try it from the LAN too." if lans and is_lan_untested else "IPv4 works."

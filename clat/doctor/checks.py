@@ -17,7 +17,7 @@ class Check:
     name: Step
     ok: bool | None  # It is None if the step could not be tested.
     detail: str
-    advice: str | None = None
+    advice: str | None = None  # Any line after the first is a command.
     side: Side | None = None
 
 
@@ -131,9 +131,9 @@ def dns(survey: Survey, resolvers: dict[str, bool]) -> Check:
 
 
 def in_standby(survey: Survey, check: Check, trip: RoundTrip) -> Check:
-    """While other IPv4 is in charge, only that and DNS can fail."""
+    """While other IPv4 is in charge, only that, DNS and the LANs can fail."""
     if check.name is not Step.TRANSLATOR:
-        return check if check.ok or check.name is Step.DNS else untested(check.name, check.detail)
+        return check if check.ok or check.name in (Step.DNS, Step.LAN) else untested(check.name, check.detail)
     through = survey.native_ipv4.interface if survey.native_ipv4 else None
     if trip.answered:
         return passed(Step.TRANSLATOR, f"standing by, as IPv4 works through {through}")

@@ -11,6 +11,7 @@ from clat.clock import now
 from clat.config.schema import Config
 from clat.control.status import Status
 from clat.kernel.resolv_conf import system_resolvers
+from clat.model.addresses import is_routable
 from clat.model.facts import Facts
 from clat.model.kernel import Interface, Kernel, Route
 from clat.model.learned import Learned, RaState
@@ -25,6 +26,7 @@ from clat.services.wan.rfc7050 import DnsDiscovery
 from clat.services.wan.routers import RouterListener
 from clat.topology.native_ipv4 import native_route
 from clat.topology.pref64 import choose_pref64
+from clat.topology.subnets import plan_subnets
 from clat.topology.uplink import Uplink, find_uplink
 from clat.wire import nd
 
@@ -49,6 +51,18 @@ class Survey:
     @property
     def clat_prefix(self) -> IPv6Network | None:
         return (self.status.clat_prefix if self.status else None) or self.config.clat_prefix
+
+    @property
+    def delegations(self) -> tuple[IPv6Network, ...]:
+        """Without an agent, these are what another DHCPv6 client has left in the routing table."""
+        if self.status:
+            return tuple(each.prefix for each in self.status.delegated)
+        uplink = replace(self.uplink, learned=Learned(dhcpv6_is_taken=True))
+        return tuple(each.prefix for each in plan_subnets(self.config, Facts(now(), self.kernel), uplink).delegations)
+
+    def prefixes_of(self, lan: str) -> tuple[IPv6Network, ...]:
+        subnets = (IPv6Network(address.value.network) for address in self.kernel.ipv6_on(lan))
+        return tuple(dict.fromkeys(filter(is_routable, subnets)))
 
 
 async def run_until(

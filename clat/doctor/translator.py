@@ -1,19 +1,23 @@
 """The check of this machine: the agent, the routes, the sysctls and other people's firewalls, in that order."""
 
 from ipaddress import IPv4Address
+from itertools import islice
 
 from clat.control.status import Status
 from clat.doctor.checks import Check, failed, passed, untested
-from clat.doctor.local import Filter, wrong_sysctls
+from clat.doctor.firewalls import Firewalls
+from clat.doctor.local import wrong_sysctls
 from clat.doctor.measure import RoundTrip
 from clat.doctor.survey import Survey
 from clat.kernel import sysctl
 from clat.model.addresses import OWN_IPV4
+from clat.model.flows import FlowKind
 from clat.model.kernel import MAIN_TABLE, OUR_PROTOCOL
 from clat.model.names import Side, State, Step
+from clat.services.other_firewalls.findings import MAX_NAMED_TABLES, named_tables
 
 
-def check_translator(survey: Survey, target: IPv4Address, trip: RoundTrip, filters: list[Filter]) -> Check:
+def check_translator(survey: Survey, target: IPv4Address, trip: RoundTrip, firewalls: Firewalls) -> Check:
     """Each helper returns None if it finds nothing to say."""
     if not survey.status:
         return _broken("no agent is running", "Start it with `clat run` or `systemctl start clat`.")
@@ -22,8 +26,9 @@ def check_translator(survey: Survey, target: IPv4Address, trip: RoundTrip, filte
         or _no_route(survey, target, trip)
         or _competing_route(survey, target, trip)
         or _sysctls_reset(survey)
-        or _own_packets_dropped(survey, trip, filters)
-        or _lan_packets_dropped(survey, filters)
+        or firewalls.check(Step.TRANSLATOR)
+        or _own_packets_dropped(survey, trip, firewalls)
+        or _lan_packets_dropped(firewalls)
         or _works(survey.status)
     )
 
@@ -80,26 +85,22 @@ def _allow_both_passes(survey: Survey) -> str:
     )
 
 
-def _own_packets_dropped(survey: Survey, trip: RoundTrip, filters: list[Filter]) -> Check | None:
+def _own_packets_dropped(survey: Survey, trip: RoundTrip, firewalls: Firewalls) -> Check | None:
     is_lost_beyond_the_uplink = trip.left and not trip.came_back  # That is for the check of the NAT64 to report.
     if trip.answered or is_lost_beyond_the_uplink:
         return None
     fate = "replies reach the uplink and are then dropped" if trip.left else "our packets are dropped before the uplink"
-    if not filters:
-        return _broken(fate, "Check `exclude`, rp_filter, `ip rule`, and the drops in `clat status`.")
-    suspects = (
-        f"table {each.table} (a reverse-path filter)" if each.checks_reverse_path else f"table {each.table}"
-        for each in filters
-    )
+    suspects = list(islice(firewalls.suspects(), MAX_NAMED_TABLES))
+    if not suspects:
+        return _broken(fate, "Check `exclude`, rp_filter, `ip rule`, other firewalls, and the drops in `clat status`.")
     return _broken(f"{fate}, by another firewall: {' or '.join(suspects)}", _allow_both_passes(survey))
 
 
-def _lan_packets_dropped(survey: Survey, filters: list[Filter]) -> Check | None:
-    for lan in survey.config.lan:
-        for other in filters:
-            if other.blocks_forwarded_ipv4(survey, lan):
-                detail = f"another firewall drops the IPv4 that is forwarded from {lan}: table {other.table}"
-                return _broken(detail, _allow_both_passes(survey))
+def _lan_packets_dropped(firewalls: Firewalls) -> Check | None:
+    for flow in firewalls.blocked:
+        if flow.kind is FlowKind.IPV4:
+            detail = f"another firewall drops the IPv4 that is forwarded from {flow.interface}"
+            return _broken(f"{detail}: {named_tables(flow.tables)}", firewalls.advice)
     return None
 
 

@@ -29,6 +29,7 @@ def first_fault(host, *flags):
         "plat",
         "mtu",
         "dns",
+        "lan",
     ]
     assert done.returncode == (not report["ok"])
     broken = next((check for check in report["checks"] if check["ok"] is False), None)
