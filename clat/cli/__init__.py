@@ -16,6 +16,7 @@ COMMANDS = {
     "run": "run the agent in the foreground",
     "status": "show the running agent's state",
     "doctor": "test the path and name the first thing that is wrong",
+    "report": "print what a bug report needs, with addresses and names masked",
     "reload": "have the agent read its configuration again",
     "setup": "make this Debian machine a gateway",
     "provision": "hand the running agent a NAT64 prefix",
