@@ -10,9 +10,9 @@ from clat.control.status import ask_for_status
 from clat.doctor import DEFAULT_TARGET, examine
 from clat.doctor.checks import Check
 from clat.errors import ClatError, UsageError, one_line
-from clat.kernel.mirror import dump_kernel
+from clat.kernel.mirror import dump_kernel, dump_links
 from clat.kernel.privileges import require_network_admin
-from clat.model.kernel import Interest
+from clat.model.kernel import Interest, RouteQuery
 from clat.model.names import Side, Step, TranslatorRole
 from clat.services.other_firewalls.findings import DHCPV6_BLOCKED, LAN_BLOCKED, TRANSLATOR_BLOCKED
 from clat.store.codec import encode
@@ -41,7 +41,10 @@ def run(arguments: Namespace) -> int:
         status = ask_for_status(arguments.runtime_dir, timeout=2)
     if (status.role if status else config.role) != TranslatorRole.CLAT:
         raise UsageError("the doctor knows only the clat role's path; for this one see `clat status`")
-    checks = asyncio.run(examine(config, dump_kernel(Interest()), status, arguments.target))
+    config = config.with_primary_names(dump_links())
+    lans = frozenset(status.lan if status else config.lan)
+    interest = Interest(lans=lans, queries=frozenset([RouteQuery(arguments.target)]), other_clients_delegations=True)
+    checks = asyncio.run(examine(config, dump_kernel(interest), status, arguments.target))
     broken = next((check for check in checks if check.ok is False), None)
     problems = status.problems if status else ()
     if arguments.json:

@@ -12,7 +12,7 @@ from clat.doctor.survey import Survey
 from clat.kernel import sysctl
 from clat.model.addresses import OWN_IPV4
 from clat.model.flows import FlowKind
-from clat.model.kernel import MAIN_TABLE, OUR_PROTOCOL
+from clat.model.kernel import RouteQuery
 from clat.model.names import Side, State, Step
 from clat.services.other_firewalls.findings import MAX_NAMED_TABLES, named_tables
 
@@ -57,15 +57,13 @@ def _no_route(survey: Survey, target: IPv4Address, trip: RoundTrip) -> Check | N
 
 def _competing_route(survey: Survey, target: IPv4Address, trip: RoundTrip) -> Check | None:
     kernel, device = survey.kernel, survey.config.device
-    routes = [route for route in kernel.routes if target in route.destination and route.table == MAIN_TABLE]
-    best = min(routes, key=lambda route: (-route.destination.prefixlen, route.metric), default=None)
-    best_is_foreign = best and best.protocol != OUR_PROTOCOL and best.interface != device
+    outgoing = kernel.answers.get(RouteQuery(target), device)
     # The kernel chooses the source by the route, so another source than ours gives a competing route away.
-    if trip.source == OWN_IPV4 and (trip.left or not best_is_foreign):
+    if trip.source == OWN_IPV4 and (trip.left or outgoing == device):
         return None
 
     holders = [each.interface for each in kernel.addresses if each.value.ip == trip.source and each.interface != device]
-    through = holders[0] if holders else best and best.interface
+    through = holders[0] if holders else outgoing
     detail = f"a competing IPv4 route, through {through}, takes the traffic"
     if trip.answered:
         return passed(Step.TRANSLATOR, f"{detail}, and works")

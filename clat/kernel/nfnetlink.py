@@ -3,6 +3,7 @@
 import asyncio
 import struct
 from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import NamedTuple
 
 from clat.kernel import netlink_socket
@@ -19,6 +20,7 @@ NFT_MSG_DELSETELEM = 14
 NFT_MSG_NEWGEN = 15
 NFT_MSG_DESTROYSETELEM = 30
 NFTA_TABLE = 1  # Every kind of object names its table in its first attribute.
+NFTA_TABLE_FLAGS = 2
 NFTA_RULE_CHAIN = 2
 NFTA_RULE_EXPRESSIONS = 4
 NFTA_EXPR_NAME = 1
@@ -26,25 +28,54 @@ NFTA_EXPR_DATA = 2
 NFTA_COUNTER_PACKETS = 2
 
 NFGENMSG = struct.Struct("=B3x")  # It holds the family.
+_EVERY_FAMILY = NFGENMSG.pack(0)
 _ELEMENT_MESSAGES = NFT_MSG_NEWSETELEM, NFT_MSG_DELSETELEM, NFT_MSG_DESTROYSETELEM
 _FAMILY_NAMES = {number: name for name, number in NFPROTO.items()}
 OUR_NAME = "clat"
 
 
-def _string(text: str) -> bytes:
-    return text.encode() + b"\0"
+def _string(name: str) -> bytes:
+    return name.encode() + b"\0"
 
 
-def _table_of(message: Message) -> str:
-    """Returns it as nft writes it, such as `inet clat`."""
-    name = attributes(message.body, NFGENMSG.size).get(NFTA_TABLE, b"").rstrip(b"\0").decode(errors="replace")
-    return f"{_FAMILY_NAMES.get(message.body[0])} {name}"
+def text(value: bytes) -> str:
+    return value.rstrip(b"\0").decode(errors="replace")
 
 
-def list_tables() -> list[str]:
+class NftObject(NamedTuple):
+    """A table, or anything in one."""
+
+    table: str  # It is written as nft writes it, such as `inet clat`.
+    attributes: dict[int, bytes]
+
+    def expressions(self, name: str) -> Iterator[dict[int, bytes]]:
+        """Yields the attributes of each of a rule's expressions of this name."""
+        for _, element in attribute_list(self.attributes.get(NFTA_RULE_EXPRESSIONS, b"")):
+            expression = attributes(element)
+            if text(expression[NFTA_EXPR_NAME]) == name:
+                yield attributes(expression[NFTA_EXPR_DATA])
+
+
+def _read_object(message: Message) -> NftObject:
+    found = attributes(message.body, NFGENMSG.size)
+    return NftObject(f"{_FAMILY_NAMES.get(message.body[0])} {text(found.get(NFTA_TABLE, b''))}", found)
+
+
+def _dump(kind: int, request: bytes, limit: int | None = None) -> Iterator[NftObject]:
+    """It blocks, and raises OSError."""
     with Connection(NETLINK_NETFILTER) as connection:
-        kind = NFNL_SUBSYS_NFTABLES << 8 | NFT_MSG_GETTABLE
-        return connection.dump(kind, NFGENMSG.pack(0), lambda stream: [_table_of(message) for message in stream])
+        found = connection.dump(NFNL_SUBSYS_NFTABLES << 8 | kind, request, lambda stream: list(islice(stream, limit)))
+    return map(_read_object, found)
+
+
+def list_tables() -> dict[str, int]:
+    """Returns each table's flags by its name."""
+    tables = _dump(NFT_MSG_GETTABLE, _EVERY_FAMILY)
+    return {each.table: int.from_bytes(each.attributes[NFTA_TABLE_FLAGS]) for each in tables}
+
+
+def list_rules(limit: int) -> Iterator[NftObject]:
+    return _dump(NFT_MSG_GETRULE, _EVERY_FAMILY, limit)
 
 
 def counted_packets(table: str, chain: str) -> int | None:
@@ -52,13 +83,9 @@ def counted_packets(table: str, chain: str) -> int | None:
     family, name = table.split()
     request = NFGENMSG.pack(NFPROTO[family]) + attribute(NFTA_TABLE, _string(name))
     request += attribute(NFTA_RULE_CHAIN, _string(chain))
-    with Connection(NETLINK_NETFILTER) as connection:
-        rules = connection.dump(NFNL_SUBSYS_NFTABLES << 8 | NFT_MSG_GETRULE, request, list)
-    for rule in rules:
-        for _, element in attribute_list(attributes(rule.body, NFGENMSG.size).get(NFTA_RULE_EXPRESSIONS, b"")):
-            expression = attributes(element)
-            if expression[NFTA_EXPR_NAME] == _string("counter"):
-                return int.from_bytes(attributes(expression[NFTA_EXPR_DATA])[NFTA_COUNTER_PACKETS])
+    for rule in _dump(NFT_MSG_GETRULE, request):
+        for counter in rule.expressions("counter"):
+            return int.from_bytes(counter[NFTA_COUNTER_PACKETS])
     return None
 
 
@@ -108,7 +135,7 @@ def _changes_in(datagram: bytes) -> Iterator[Change]:
         kind = message.type & 0xFF
         if kind == NFT_MSG_NEWGEN:  # It only ends a transaction.
             continue
-        table = _table_of(message) if may_be_ours else ""
+        table = _read_object(message).table if may_be_ours else ""
         if table in (f"inet {OUR_NAME}", f"netdev {OUR_NAME}"):
             yield Change(table, message.port)
         elif kind not in _ELEMENT_MESSAGES:

@@ -69,9 +69,10 @@ class FakeKernel:
         for name in "reconciler.Netlink", "reconciler.Mirror", "filter.Netlink", "mirror.Mirror":
             monkeypatch.setattr(f"clat.kernel.{name}", lambda: self)
         monkeypatch.setattr("clat.kernel.reconciler.RuleSetEvents", self.rule_set_events)
-        monkeypatch.setattr("clat.kernel.nfnetlink.list_tables", lambda: list(self.tables))
+        monkeypatch.setattr("clat.kernel.nfnetlink.list_tables", lambda: dict.fromkeys(self.tables, 0))
         monkeypatch.setattr("clat.kernel.nfnetlink.counted_packets", lambda table, chain: self.replies)
         monkeypatch.setattr("clat.kernel.nftables.run_program", self.run_program)
+        monkeypatch.setattr("clat.kernel.other_tables.read_program", self.list_rule_set)
         monkeypatch.setattr("clat.kernel.firewalls._LEGACY_TABLES", str(self._sysctl_root / "no legacy tables"))
         monkeypatch.setattr("clat.kernel.conntrack.forget_untranslated", self.forget_untranslated)
         monkeypatch.setattr("clat.kernel.resolv_conf._FILES", ())
@@ -237,6 +238,10 @@ class FakeKernel:
         self.set_table(table, body)
         await self.after_nft()
         return ""
+
+    async def list_rule_set(self, *words, **limits):
+        """Other people's tables have no rules here."""
+        return SimpleNamespace(text='{"nftables": []}', is_complete=True)
 
     async def after_nft(self):
         """A test replaces this to do something between the commit and the end of the program."""
