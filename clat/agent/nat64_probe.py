@@ -21,7 +21,7 @@ from clat.topology.mode import PROBE_TARGET
 from clat.xlat.addresses import embedding
 from clat.xlat.checksum import checksum, with_word
 
-WAIT = 1.0  # We wait this long for a reply after each of the two steps.
+WAIT = 1.0  # We wait this long for a reply after each step.
 REPEAT_AFTER = 10  # While the NAT64 is dead we go on probing, so that its return is noticed without traffic.
 MAX_CAPTURED = 200
 USUAL_TTL = 64
@@ -52,24 +52,27 @@ class Nat64Probe:
 
     async def _probe(self, status: Status) -> None:
         try:
-            await self._ping_in_two_steps(status)
+            await self._ping_in_steps(status)
         except OSError as error:  # If we cannot even send, then neither can the LAN.
             log.debug("cannot probe the NAT64: %s", error)
         self._task, self._failed_at = None, now()
         self._review()
 
-    async def _ping_in_two_steps(self, status: Status) -> None:
+    async def _ping_in_steps(self, status: Status) -> None:
         if not status.pref64:  # There are only explicit mappings.
             return
         with (
             sockets.ipv4_ping_socket(status.device) as pings,
             sockets.prefix_listener(status.pref64.prefix) as capture,
         ):
-            _ping(pings, [PROBE_TARGET], [USUAL_TTL])
+            _ping(pings, PROBE_TARGET, [USUAL_TTL])
             await self._wait()
             # A NAT64 may drop what is sent to an address that is not global (RFC 6052 §3.1).
             self._peer = _find_peer(capture, status) or self._peer
-            _ping(pings, filter(None, [self._peer, PROBE_TARGET]), [USUAL_TTL, *LOW_TTLS])
+            if self._peer:
+                _ping(pings, self._peer, [USUAL_TTL])
+                await self._wait()
+            _ping(pings, self._peer or PROBE_TARGET, LOW_TTLS)
             await self._wait()
 
     async def _wait(self) -> None:
@@ -78,14 +81,13 @@ class Nat64Probe:
         await asyncio.sleep(0)  # If that has cancelled us, we end here.
 
 
-def _ping(pings: socket.socket, targets: Iterable[IPv4Address], ttls: list[int]) -> None:
+def _ping(pings: socket.socket, target: IPv4Address, ttls: Iterable[int]) -> None:
+    log.debug("nothing comes back from the NAT64, so we ping %s", target)
     identifier = os.urandom(2)
-    for target in targets:
-        log.debug("nothing comes back from the NAT64, so we ping %s", target)
-        for ttl in ttls:
-            echo = struct.pack("!B3x2sH", ICMP_ECHO, identifier, ttl)
-            pings.setsockopt(socket.IPPROTO_IP, socket.IP_TTL, ttl)
-            pings.sendto(with_word(echo, 2, checksum(echo)), (str(target), 0))
+    for ttl in ttls:
+        echo = struct.pack("!B3x2sH", ICMP_ECHO, identifier, ttl)
+        pings.setsockopt(socket.IPPROTO_IP, socket.IP_TTL, ttl)
+        pings.sendto(with_word(echo, 2, checksum(echo)), (str(target), 0))
 
 
 def _find_peer(capture: socket.socket, status: Status) -> IPv4Address | None:

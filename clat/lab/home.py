@@ -14,6 +14,7 @@ DRAWING = """\
 """
 LAN_HOST, GATEWAY, SERVER, SERVER6 = "192.168.1.2", "192.168.1.1", "198.51.100.10", "2001:db8:5::10"
 PROVIDER6, GATEWAY6 = "2001:db8:1::1", "2001:db8:1::2"
+LAN_HOST6 = "2001:db8:77::2"  # The LAN host has it only after `route_static_lan_prefix`.
 GATEWAY6_BY_SLAAC = "2001:db8:1::ff:fe00:2"
 PREF64, DELEGATION, CLAT_PREFIX = "2001:db8:64::/96", "2001:db8:aa00::/56", "2001:db8:aa00:ff::/96"
 INTERFACES = "--wan", "wan", "--lan", "lan"
@@ -60,6 +61,13 @@ class Home:
 
     def route_to_gateway(self, prefix: str) -> None:
         self.provider.ip(f"route replace {prefix} via {_GATEWAY_LINK_LOCAL} dev line")
+
+    def route_static_lan_prefix(self) -> None:
+        """Gives the LAN an IPv6 prefix that stays, whatever the agent and the delegation do."""
+        self.gateway.sysctl("ipv6/conf/lan/keep_addr_on_down", 1)
+        self.gateway.ip("address add 2001:db8:77::1/64 dev lan")
+        self.lan.ip(f"address add {LAN_HOST6}/64 dev eth0", "route add default via 2001:db8:77::1")
+        self.route_to_gateway("2001:db8:77::/64")
 
     def configure_uplink_by_hand(self) -> None:
         self.gateway.ip(

@@ -36,7 +36,6 @@ class _Instruction(NamedTuple):
     skip_if_false: int = 0
 
 
-_EVERY_LINK = Interface("", 0)
 _ACCEPT, _IGNORE = _Instruction(BPF_RET, 0xFFFF), _Instruction(BPF_RET, 0)
 _ICMPV6_OR_DNS_ANSWER = (
     _Instruction(BPF_LD_B_ABS, _NEXT_HEADER),
@@ -123,10 +122,12 @@ def address_listener(interface: Interface, address: IPv6Address) -> socket.socke
 
 
 def prefix_listener(prefix: IPv6Network) -> socket.socket:
-    """Sees the packets to a prefix on every link. It compares only the first word."""
+    """Sees the packets to a prefix on every link, and some others: it compares only the first word."""
     word = int.from_bytes(prefix.network_address.packed[:4])
     program = (_Instruction(BPF_LD_W_ABS, _DESTINATION), _Instruction(BPF_JEQ, word, skip_if_false=1), _ACCEPT, _IGNORE)
-    return _tap(_EVERY_LINK, ETH_P_ALL, program)
+    with _opening(socket.AF_PACKET, socket.SOCK_DGRAM, socket.htons(ETH_P_ALL)) as opened:
+        _attach_filter(opened, program)
+        return opened
 
 
 def ipv4_ping_socket(device: str) -> socket.socket:
@@ -137,9 +138,13 @@ def ipv4_ping_socket(device: str) -> socket.socket:
 
 
 def _tap(interface: Interface, ethertype: int, program: Sequence[_Instruction]) -> socket.socket:
-    packed = (struct.pack("HBBI", each.code, each.skip_if_true, each.skip_if_false, each.operand) for each in program)
-    code = ctypes.create_string_buffer(b"".join(packed))
     with _opening(socket.AF_PACKET, socket.SOCK_DGRAM) as opened:
-        opened.setsockopt(socket.SOL_SOCKET, SO_ATTACH_FILTER, struct.pack("HP", len(program), ctypes.addressof(code)))
+        _attach_filter(opened, program)
         opened.bind((interface.name, ethertype))  # Until now it received nothing, so nothing has missed the filter.
         return opened
+
+
+def _attach_filter(opened: socket.socket, program: Sequence[_Instruction]) -> None:
+    packed = (struct.pack("HBBI", each.code, each.skip_if_true, each.skip_if_false, each.operand) for each in program)
+    code = ctypes.create_string_buffer(b"".join(packed))
+    opened.setsockopt(socket.SOL_SOCKET, SO_ATTACH_FILTER, struct.pack("HP", len(program), ctypes.addressof(code)))

@@ -5,12 +5,18 @@ import socket
 import threading
 from contextlib import contextmanager, suppress
 from functools import partial
+from ipaddress import IPv4Address, IPv6Network
 
 from clat.lab.home import GATEWAY, INTERFACES, LAN_HOST, PREFIXES, SERVER
 from clat.lab.network import wait_for
 from clat.lab.traffic import open_socket, ping
 
 EXTERNAL_HOST = f"2001:db8:64::{SERVER}"  # This is how a host on the IPv4 Internet appears behind the NAT64.
+
+
+def embedded(prefix, ipv4):
+    """Returns an IPv4 address as it appears in a /96."""
+    return str(IPv6Network(prefix)[int(IPv4Address(ipv4))])
 
 
 def wait_for_ipv4(host, target=SERVER):

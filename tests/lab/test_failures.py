@@ -8,8 +8,9 @@ import socket
 import pytest
 
 from clat.lab.agent import CLAT, LabAgent
+from clat.lab.broken_nft import BrokenNft
 from clat.lab.home import GATEWAY, INTERFACES, PREFIXES, SERVER, full_home
-from clat.lab.network import Lab, program, wait_for
+from clat.lab.network import Lab, wait_for
 from clat.lab.traffic import open_socket, ping
 from tests.lab.support import add_neighbour, bugs_in, start, wait_for_ipv4
 
@@ -89,17 +90,14 @@ def test_a_refused_route_stops_neither_dns_nor_the_page(lab):
 
 
 def start_with_failing_nft(home):
-    """Returns the agent, and a file. Its nft fails for as long as that file exists."""
-    folder, switch = home.gateway.folder, home.gateway.write("nft-fails", "")
-    script = f'[ ! -e {switch} ] || {{ echo "out of order" >&2; exit 1; }}\nexec {program("nft")} "$@"'
-    home.gateway.write("nft", f"#!/bin/sh\n{script}\n").chmod(0o755)
-    path = f"PATH={folder}:{os.environ['PATH']}"
-    return LabAgent(home.gateway, *INTERFACES, config=PAGE, program=("env", path, *CLAT)), switch
+    nft = BrokenNft(home.gateway)
+    nft.fail()
+    return LabAgent(home.gateway, *INTERFACES, config=PAGE, program=nft.program), nft
 
 
 def test_a_failing_nft_is_blamed_on_this_machine(lab):
     home = full_home(lab)
-    agent, switch = start_with_failing_nft(home)
+    agent, nft = start_with_failing_nft(home)
     agent.wait_for("waiting", mode="prefix", reason="nft failed: out of order", broken_step="translator")
     status = wait_for_problems(agent, ("filter-not-loaded", "translator", "local", "error"))
     assert "dev clat" not in home.gateway.run("ip", "route")
@@ -111,7 +109,7 @@ def test_a_failing_nft_is_blamed_on_this_machine(lab):
     assert (done.returncode, broken["name"], broken["side"]) == (1, "translator", "local"), report
     assert (broken["detail"], report["problems"]) == ("it is waiting: nft failed: out of order", status["problems"])
 
-    switch.unlink()
+    nft.mend()
     agent.wait_for("up", problems=[])
     wait_for_ipv4(home.lan)
 

@@ -1,4 +1,4 @@
-"""Causes random faults, one after another. Set CLAT_SOAK_FAULTS=200 for the long run."""
+"""Causes random faults, one after another, while a stranger sends. CLAT_SOAK_FAULTS=200 makes a long run."""
 
 import os
 import random
@@ -6,18 +6,25 @@ import re
 import signal
 from pathlib import Path
 
-from clat.lab.home import SERVER, full_home
+from clat.lab import peers
+from clat.lab.agent import LabAgent
+from clat.lab.broken_nft import BrokenNft
+from clat.lab.home import INTERFACES, LAN_HOST, LAN_HOST6, SERVER, SERVER6, full_home
 from clat.lab.network import wait_for
-from clat.lab.traffic import fetch
-from tests.lab.support import start_learning, wait_for_ipv4, wait_for_slaac
+from clat.lab.stranger import Stranger
+from clat.lab.traffic import fetch, ping
+from tests.lab.support import embedded, reconfigure, switch_filter_off, wait_for_slaac
 
-FAULTS = int(os.environ.get("CLAT_SOAK_FAULTS", "12"))
+FAULTS = int(os.environ.get("CLAT_SOAK_FAULTS", "0"))
+CONFIG = "router.advertise = false"
 
 
 def test_soak(lab):
     home, rng = full_home(lab, lifetime=12), random.Random(464)
     # The agent does not advertise, because it would keep stale prefixes by design, and they would look like a leak.
-    agent, gateway = start_learning(home, "router.advertise = false"), home.gateway
+    gateway, nft = home.gateway, BrokenNft(home.gateway)
+    home.route_static_lan_prefix()
+    agent = LabAgent(gateway, *INTERFACES, config=CONFIG, program=nft.program)
     provided = {"delegation": "2001:db8:aa00::/56", "pref64": "2001:db8:64::/96"}
 
     def restart(number):
@@ -37,8 +44,70 @@ def test_soak(lab):
         home.services.announce({provided["pref64"]: 1800})
 
     def reload():
-        agent.config_file.write_text(rng.choice(["router.advertise = false", "nonsense"]))
+        agent.config_file.write_text(rng.choice([CONFIG, "nonsense"]))
         agent.clat("reload")
+
+    def wait_for_problem(code):
+        wait_for(lambda: code in [each["code"] for each in agent.status()["problems"]], code, timeout=40)
+
+    def assert_named_and_dead(code):
+        wait_for_problem(code)
+        assert not ping(home.lan, SERVER, timeout=0.3)
+
+    def flush():
+        gateway.nft("flush ruleset")
+
+    def flush_twice():
+        gateway.run("sh", "-c", f"nft flush ruleset; sleep 0.00{rng.randrange(10)}; nft flush ruleset")
+
+    def flush_while_nft_fails():
+        nft.fail()
+        flush()
+        assert_named_and_dead("filter-not-loaded")
+        assert stranger.reached() == set()
+        nft.mend()
+
+    def rename_uplink():
+        gateway.ip("link set wan down", "link set wan name other", "link set other up")
+        assert_named_and_dead("uplink-missing")
+        gateway.ip("link set other down", "link set other name wan", "link set wan up")
+
+    def take_lan_down():
+        gateway.ip("link set lan down")
+        assert_named_and_dead("lan-down")
+        gateway.ip("link set lan up")
+
+    def block_lan():
+        gateway.nft("table inet other { chain forward { type filter hook forward priority 0; policy drop; }; }")
+        assert_named_and_dead("lan-blocked")
+        gateway.nft("delete table inet other")
+
+    def stop_nat64():
+        peers.stop(home.nat64)
+        home.nat64 = None
+        wait_for(lambda: not ping(home.lan, SERVER, timeout=0.3) and agent.status()["state"] == "degraded", "degraded")
+        move_nat64()
+
+    def come_and_go_as_a_container():
+        gateway.ip("link add box type veth peer name box-peer", "address add 172.17.0.1/16 dev box", "link set box up")
+        gateway.ip("link delete box")
+
+    def add_and_remove_foreign_routes():
+        for verb in "add", "delete":
+            gateway.ip(*(f"route {verb} blackhole 2001:dba:{number:x}::/96" for number in range(2000)))
+
+    def assert_healthy():
+        """Status must come to say what a ping from the LAN says, and then nothing unsolicited may get in."""
+
+        def is_healthy():
+            status = agent.wait_for("up", timeout=40, mode="prefix")
+            is_current = status["pref64"]["prefix"] == provided["pref64"]
+            return ping(home.lan, SERVER, timeout=0.3) and is_current and not status["problems"] and status
+
+        status = wait_for(is_healthy, "a healthy status and a ping", timeout=40)
+        wait_for(lambda: "table inet clat" in gateway.run("nft", "list", "tables"), "the filter")
+        translated = embedded(status["clat_prefix"], LAN_HOST)
+        stranger.targets = {LAN_HOST6: SERVER6, translated: embedded(provided["pref64"], SERVER)}
 
     def footprint():
         process = Path(f"/proc/{agent.process.pid}")
@@ -50,19 +119,33 @@ def test_soak(lab):
         *(renumber, move_nat64, reload),
         lambda: gateway.ip("link set wan down", "link set wan up"),
         lambda: gateway.ip("link set lan down", "link set lan up"),
-        lambda: gateway.nft("flush ruleset"),
+        lambda: gateway.sysctl("ipv4/conf/lan/forwarding", 0),
+        *(rename_uplink, take_lan_down, block_lan, stop_nat64),
+        *(come_and_go_as_a_container, add_and_remove_foreign_routes),
         lambda: gateway.run("ip", "route", "flush", "dev", "clat", check=False),
         lambda: gateway.run("ip", "link", "delete", "clat", check=False),
     ]
     kills = [lambda number=number: restart(number) for number in (signal.SIGKILL, signal.SIGUSR2, signal.SIGTERM)]
-    wait_for_slaac(gateway)
-    *counts, memory = footprint()
-    for turn in range(FAULTS):  # One process lives through the second half, so that a leak can show.
-        agent.config_file.write_text("router.advertise = false")
-        rng.choice(mild + kills * (turn < FAULTS // 2))()
-        agent.wait_for("up", timeout=40, mode="prefix")
-        wait_for_ipv4(home.lan)
-    assert fetch(home.lan, SERVER)
+    opening = [flush, flush_twice, flush_while_nft_fails]  # Only these leave the LAN open for a moment.
+    # Every fault comes once before any is repeated. The kills come early, so that a leak can show afterwards.
+    faults = [*kills, *rng.sample(mild + opening, len(mild + opening))]
+    faults += [rng.choice(mild + opening + kills * (turn < FAULTS // 2)) for turn in range(len(faults), FAULTS)]
+    with Stranger(home.provider, home.lan, {}) as stranger:
+        assert_healthy()
+        wait_for_slaac(gateway)
+        *counts, memory = footprint()
+        for fault in faults:
+            print("fault:", fault.__name__)
+            agent.config_file.write_text(CONFIG)
+            fault()
+            assert_healthy()
+            arrivals = stranger.arrivals()
+            assert fault in opening or arrivals == []
+            assert stranger.reached() == set()
+        assert fetch(home.lan, SERVER)
+        switch_filter_off(agent)
+        wait_for(lambda: stranger.reached() == set(stranger.targets), "the stranger's datagrams without a filter")
+        reconfigure(agent, CONFIG)
     spare = [8, 0, 0, 0]  # Unanswered DNS queries may still hold a few sockets.
     wait_for(
         lambda: all(now <= then + more for now, then, more in zip(footprint(), counts, spare, strict=False)),

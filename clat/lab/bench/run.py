@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection
 
-from clat.lab.bench import dns, footprint, scaling, traffic
+from clat.lab.bench import dns, exposure, footprint, scaling, traffic
 from clat.lab.bench.results import Run
 from clat.lab.network import Lab, require
 
@@ -11,6 +11,7 @@ PARTS: dict[str, Callable[[Lab, Run], None]] = {
     "dns": dns.measure,
     "agent": footprint.measure,
     "scaling": scaling.measure,
+    "exposure": exposure.measure,
 }
 _NEEDS = {
     "traffic": ("iperf3", "ethtool"),
