@@ -66,11 +66,12 @@ async def _running(name: str, arguments: tuple[str, ...], timeout: float) -> Asy
 
 async def _drain(child: Process) -> None:
     """asyncio lets go of a child only once its pipes are empty. Its own children may hold them, so we soon give up."""
-    assert child.stdout
-    with suppress(TimeoutError):
+    assert child.stdin and child.stdout
+    with suppress(TimeoutError, ConnectionError):
         async with asyncio.timeout(1):
             await _first_chunk(child.stdout)
             await child.wait()
+            await child.stdin.wait_closed()  # If the child has not read its input, asyncio would log that as our bug.
 
 
 async def _first_chunk(stream: asyncio.StreamReader) -> bytes:
