@@ -193,6 +193,9 @@ class Gateway:
             if self._upstream:
                 self._upstream.close()
             self._loop.run_until_complete(asyncio.sleep(1))
+            for task in asyncio.all_tasks(self._loop):  # asyncio.run does this for the real agent.
+                task.cancel()
+            self._loop.run_until_complete(asyncio.sleep(0.1))
             self._loop.close()
             self._loop = self._upstream = None
             for each in list(self.network.sockets):  # A real process would close them by ending.

@@ -44,7 +44,8 @@ def test_address_mode(gateway, kernel):
     gateway.provider.delegation = None
     status = gateway.start_up()
     ours = status.clat_address
-    assert (status.mode, status.mode_reason, status.problems) == ("address", "no prefix is delegated on wan", ())
+    assert (status.mode, status.mode_reason) == ("address", "no prefix is delegated on wan")
+    assert [problem.code for problem in status.problems] == ["lan-without-delegation"]
     assert ours in ip_network("2001:db8:1::/64")
     assert gateway.provider.dad_seen == [("wan", str(ours))] * 2
     assert gateway.addresses == ["192.0.0.1/32 dev clat"]
@@ -57,7 +58,8 @@ def test_address_mode(gateway, kernel):
 def test_shared_mode(gateway, kernel):
     gateway.provider.delegation, gateway.provider.carries = None, [UPLINK_ADDRESS]
     status = gateway.start_up()
-    assert (status.mode, str(status.clat_address), status.problems) == ("shared", UPLINK_ADDRESS, ())
+    assert (status.mode, str(status.clat_address)) == ("shared", UPLINK_ADDRESS)
+    assert [problem.code for problem in status.problems] == ["lan-without-delegation"]
     assert status.mode_reason == "no prefix is delegated on wan; the provider carries only the gateway's own address"
     (mapping,) = mappings(gateway)
     internal = ip_network(mapping.removeprefix("192.0.0.1/32="))
