@@ -121,6 +121,10 @@ class _Rules:
         policy = self.policy
         if policy.filters_native and policy.stale_prefixes:  # This tells a host to stop using one (RFC 7084, L-14).
             yield f"{self.from_lans} ip6 saddr {set_of(policy.stale_prefixes)} reject with icmpv6 type policy-fail"
+        if self.filters_wan and policy.tunnelled_lans and policy.pref64:
+            # This also ends the flows that are older than the VPN. The error makes a host fall back to IPv4 at once.
+            lans = interface_set(policy.tunnelled_lans)
+            yield f"{self.to_wan} iifname {lans} ip6 daddr {policy.pref64} {_REJECT}"
         if not policy.filters_translated:
             return
         yield from self._accept_replies("established")
@@ -184,9 +188,6 @@ class _Rules:
         if policy.keeps_unique_local_in:  # RFC 7084, ULA-4
             is_private = f"ip6 daddr {UNIQUE_LOCAL} {none_of('ip6 daddr', policy.providers_unique_local)}".rstrip()
             yield f"{self.to_wan} {is_private} {self.not_from_tun} {_REJECT}"
-        if policy.tunnelled_lans and policy.pref64:  # The error makes a host fall back to IPv4 at once.
-            lans = interface_set(policy.tunnelled_lans)
-            yield f"{self.to_wan} iifname {lans} ip6 daddr {policy.pref64} {_REJECT}"
         if not policy.lans:
             return
         if policy.keeps_unique_local_in:
