@@ -55,7 +55,8 @@ def plan(*delegations, config=GATEWAY, routes=(DEFAULT,), addresses=None, links=
     all_links = [Link(name, index, mac=bytes(6), accept_ra=1) for index, name in enumerate(NAMES, 2)] + list(links)
     own = [address("wan", "2001:db8:1::2/64")] if addresses is None else addresses
     own = [*own, address("lan", "192.168.1.1/24"), *(address(name, "fe80::2/64") for name in NAMES)]
-    kernel = Kernel({link.name: link for link in all_links}, tuple(own), tuple(routes))
+    policy = facts.pop("ip_rules", ()), facts.pop("answers", {})
+    kernel = Kernel({link.name: link for link in all_links}, tuple(own), tuple(routes), *policy)
     heard = {"ra": RaState(pref64=(timed("64:ff9b::/96"),)), "lease": Lease(delegations=delegations)}
     return planned(config, Facts(now, kernel, Learned("wan", **heard | (learned or {})), **facts))
 
