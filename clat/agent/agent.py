@@ -81,7 +81,7 @@ class Agent:
             raise
         else:
             if self._stop_signal != signal.SIGUSR2:  # That signal leaves everything in place for the next agent.
-                await self._leave()
+                await self._leave_after_a_last_look()
         finally:
             self._monitor.close()
             await self._reloads.close()
@@ -177,6 +177,13 @@ class Agent:
         # If the round for a change has failed, the retry timer takes over, so each change counts only once.
         seen_before, self._uplink_mtu = self._uplink_mtu, (link.name, mtu)
         return mtu not in (None, link.ipv6_mtu) and self._uplink_mtu != seen_before
+
+    async def _leave_after_a_last_look(self) -> None:
+        """A container that has only just appeared may depend on our sysctls, and only a round finds that out."""
+        try:
+            await self._rounds.run(self._config)
+        finally:
+            await self._leave()
 
     async def _leave(self) -> None:
         failures = Failures()

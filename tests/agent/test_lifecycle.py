@@ -15,6 +15,7 @@ from clat.errors import ClatError, UsageError
 from clat.lab.network import wait_for
 from clat.services.lan.service import LanService
 from tests.agent.network import DELEGATION, PREF64, REBIND, RELEASE, REQUEST, SOLICIT
+from tests.support import address
 
 CLAT_PREFIX = "2001:db8:aa00:ff:0:2747::/96"
 RELOADED = "reloaded the configuration\n"
@@ -279,3 +280,12 @@ def test_a_service_that_cannot_close_does_not_keep_the_rest(gateway, kernel, mon
     gateway.stop()
     assert kernel.contents() == before
     assert "warning: the lan service: no luck\n" in gateway.log
+
+
+def test_a_stop_sees_a_container_that_no_round_has_seen_yet(gateway, kernel, monkeypatch):
+    gateway.start_up()
+    monkeypatch.setattr(kernel, "announce", lambda *_: None)
+    kernel.add_link("docker0", kind="bridge")
+    kernel.addresses.append(address("docker0", "fd00:d0c::1/64"))
+    gateway.stop()
+    assert (kernel.sysctl("ipv6/conf/all/forwarding"), kernel.sysctl("ipv4/ip_forward")) == (1, 0)

@@ -25,11 +25,6 @@ def start_container(home):
     return container
 
 
-def wait_for_a_round(agent):
-    """A stop goes by the last round's plan, and a reload is answered only after a new round."""
-    assert agent.clat("reload").returncode == 0
-
-
 @ROLES
 def test_a_later_container_has_both_families_and_outlives_the_agent(lab, flags):
     home = full_home(lab)
@@ -39,7 +34,6 @@ def test_a_later_container_has_both_families_and_outlives_the_agent(lab, flags):
     for address in SERVER, SERVER6, LAN_HOST:
         wait_for_ipv4(container, address)
     assert fetch(container, SERVER) == "Hello, 198.51.100.1"
-    wait_for_a_round(agent)
     assert agent.status()["problems"] == []
 
     assert agent.stop() == 0
@@ -67,9 +61,8 @@ def test_forwarding_is_turned_off_again_once_the_containers_have_gone(lab, flags
     agent = home.start_agent(*flags)
     agent.wait_for("up")
     wait_for_ipv4(start_container(home), SERVER6)
-    wait_for_a_round(agent)
+    assert agent.clat("reload").returncode == 0  # It is answered after a round, which has seen the container.
     assert "/proc/sys/net/ipv6/conf/all/forwarding:1" in set(sysctls()) - set(before)
     host.ip("link delete veth0", "link delete docker0")
-    wait_for_a_round(agent)
     assert agent.stop() == 0
     assert sysctls() == before
