@@ -3,10 +3,11 @@
 import errno
 import socket
 import struct
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from functools import lru_cache, partial
 from itertools import islice
+from typing import TypeVar
 
 from pyroute2.netlink import rtnl
 from pyroute2.netlink.rtnl.fibmsg import fibmsg
@@ -15,13 +16,25 @@ from pyroute2.netlink.rtnl.ifinfmsg import ifinfmsg
 from pyroute2.netlink.rtnl.rtmsg import rtmsg
 
 from clat.errors import ClatError
-from clat.kernel.netlink_socket import Connection, Message, attribute, attributes
+from clat.kernel.netlink_socket import (
+    WHOLE_BUFFER,
+    Connection,
+    Message,
+    Overflow,
+    Subscription,
+    attribute,
+    attributes,
+    messages,
+)
 from clat.kernel.routes import REJECTING, RTA_OIF, RTN_UNICAST, Hop, RawRoute, Selection, Selector, number
 from clat.kernel.rtnetlink import FAMILY, IndexedAddress, encode, read_address, read_foreign_rule, read_link
-from clat.model.kernel import MAIN_TABLE, OUR_PROTOCOL, IpRule, Link, Route, RouteQuery
+from clat.model.kernel import MAIN_TABLE, OUR_PROTOCOL, IpRule, Link, RouteQuery
+
+T = TypeVar("T")
 
 # These are from linux/rtnetlink.h and linux/nexthop.h. pyroute2 does not know nexthop objects.
 RTEXT_FILTER_SKIP_STATS = 0x8
+RTNLGRP_IPV6_ROUTE = 11
 RTM_GETNEXTHOP = 106
 NHA_ID = 1
 NHA_GROUP = 2
@@ -42,8 +55,15 @@ def _listing(what: str) -> Iterator[None]:
         raise ClatError(f"the kernel does not list its {what}: {error.strerror or error}") from None
 
 
-def _is_ours(raw: RawRoute) -> bool:
-    return raw.is_ours
+def nexthop_id(body: bytes) -> int:
+    return number(attributes(body, len(_NHMSG)).get(NHA_ID))
+
+
+def _tells_of_deletion(events: Subscription) -> bool:
+    try:
+        return any(each.type == rtnl.RTM_DELROUTE for data in events.read(WHOLE_BUFFER) for each in messages(data))
+    except Overflow:
+        return True
 
 
 def _bodies(stream: Iterator[Message], limit: int | None = None) -> list[bytes]:
@@ -73,29 +93,48 @@ class Dumps:
     def foreign_rules(self) -> list[IpRule]:
         bodies = []
         for family in FAMILY.values():
-            try:
-                request = encode(fibmsg, {}, family=family)
-                found = self._connection.dump(rtnl.RTM_GETRULE, request, partial(_bodies, limit=MAX_RULES))
-            except OSError as error:
-                if error.errno not in (errno.EOPNOTSUPP, errno.EAFNOSUPPORT):  # A kernel may lack policy routing.
-                    raise
-            else:
-                bodies += [body for body in found if body[0] == family]
+            request = encode(fibmsg, {}, family=family)
+            with _listing("rules"):
+                try:
+                    found = self._connection.dump(rtnl.RTM_GETRULE, request, partial(_bodies, limit=MAX_RULES))
+                except OSError as error:
+                    if error.errno not in (errno.EOPNOTSUPP, errno.EAFNOSUPPORT):  # A kernel may lack policy routing.
+                        raise
+                else:
+                    bodies += [body for body in found if body[0] == family]
         return [rule for rule in map(read_foreign_rule, bodies) if rule]
 
-    def own_routes(self, names: Mapping[int, str]) -> list[Route]:
-        raws = (raw for version in FAMILY for raw in self._routes(version, None, None, _is_ours, proto=OUR_PROTOCOL))
-        return [route for raw in raws for route in raw.decoded(names, self.nexthop)]
+    def own_routes(self) -> list[RawRoute]:
+        def select(raws: Iterator[RawRoute]) -> list[RawRoute]:
+            return [raw for raw in raws if raw.is_ours]
 
-    def foreign_routes(self, selector: Selector, names: Mapping[int, str]) -> Selection:
+        return [raw for version in FAMILY for raw in self._routes(version, None, None, select, OUR_PROTOCOL)]
+
+    def foreign_routes(self, selector: Selector) -> tuple[Selection, bool]:
+        """Returns the chosen routes, and whether the dump is reliable.
+
+        When the IPv6 table changes, the kernel resumes a dump by skipping as many routes as it has sent. Each deletion
+        thus hides some other route, and no flag says so. The default route comes last, and is the likeliest victim.
+        """
+        if selector.version == 4:
+            return self._select(selector), True
+        with _listing("routes"), closing(Subscription(socket.NETLINK_ROUTE, [RTNLGRP_IPV6_ROUTE])) as events:
+            return self._select(selector), not _tells_of_deletion(events)
+
+    def _select(self, selector: Selector) -> Selection:
         """The kernel leaves out the tables and the types that we do not want, and the Selection sifts the rest."""
-        selection = Selection(selector)
-        wanted = [(table, RTN_UNICAST) for table in sorted(selector.tables)]
+        selection = Selection(selector, self.nexthop)
+
+        def offer(raws: Iterator[RawRoute]) -> None:
+            for raw in raws:  # A repeated dump offers a route twice, and the Selection takes it once.
+                selection.offer(raw)
+
+        # The main table comes first, so that the others cannot use up its room.
+        wanted = [(table, RTN_UNICAST) for table in (MAIN_TABLE, *sorted(selector.tables - {MAIN_TABLE}))]
         if selector.rejecting:
             wanted += [(MAIN_TABLE, kind) for kind in REJECTING]
         for table, kind in wanted:
-            for raw in self._routes(selector.version, table, kind, partial(selection.admit, resolve=self.nexthop)):
-                selection.routes += raw.decoded(names, self.nexthop)
+            self._routes(selector.version, table, kind, offer)
         return selection
 
     def outgoing_link(self, query: RouteQuery, ifindex: int | None) -> int | None:
@@ -116,21 +155,26 @@ class Dumps:
         return number(route.attributes.get(RTA_OIF)) if route.type == RTN_UNICAST else None
 
     def _routes(
-        self, version: int, table: int | None, kind: int | None, is_wanted: Callable[[RawRoute], bool], proto: int = 0
-    ) -> list[RawRoute]:
+        self,
+        version: int,
+        table: int | None,
+        kind: int | None,
+        select: Callable[[Iterator[RawRoute]], T],
+        proto: int = 0,
+    ) -> T:
         """An old kernel ignores the filters, so we apply them again."""
         family = FAMILY[version]
 
-        def select(stream: Iterator[Message]) -> list[RawRoute]:
+        def sift(stream: Iterator[Message]) -> T:
             raws = (RawRoute(message.body) for message in stream if message.body[0] == family)
-            return [raw for raw in raws if table in (None, raw.table) and kind in (None, raw.type) and is_wanted(raw)]
+            return select(raw for raw in raws if table in (None, raw.table) and kind in (None, raw.type))
 
         request = encode(rtmsg, {"RTA_TABLE": table}, family=family, type=kind or 0, proto=proto)
         with _listing("routes"):
             try:
-                return self._connection.dump(rtnl.RTM_GETROUTE, request, select)
+                return self._connection.dump(rtnl.RTM_GETROUTE, request, sift)
             except FileNotFoundError:  # A table exists only once it has had a route.
-                return []
+                return select(iter(()))
 
     def _nexthop(self, identifier: int) -> list[Hop]:
         """This has a connection of its own, because it is asked in the middle of a dump of routes."""
@@ -143,4 +187,4 @@ class Dumps:
         found = attributes(answer.body, len(_NHMSG))
         if NHA_GROUP in found:  # The members of a group are never groups themselves.
             return [hop for (member,) in _NEXTHOP_GRP.iter_unpack(found[NHA_GROUP]) for hop in self.nexthop(member)]
-        return [Hop(number(found.get(NHA_OIF)), found.get(NHA_GATEWAY))]
+        return [Hop(number(found.get(NHA_OIF)), found.get(NHA_GATEWAY), identifier)]

@@ -15,9 +15,11 @@ from ipaddress import IPv4Interface, IPv6Interface, ip_network
 
 from pyroute2.netlink import rtnl
 
-from clat.kernel.dumps import Dumps
+from clat.kernel import sysctl
+from clat.kernel.dumps import Dumps, nexthop_id
 from clat.kernel.netlink_socket import (
     MAX_NOTIFICATIONS,
+    NLM_F_REPLACE,
     WHOLE_BUFFER,
     Message,
     Overflow,
@@ -25,9 +27,9 @@ from clat.kernel.netlink_socket import (
     attributes,
     messages,
 )
-from clat.kernel.routes import RawRoute, Selection, Selector, number
+from clat.kernel.routes import RawRoute, RouteKey, Selection, Selector, number
 from clat.kernel.rtnetlink import VERSION, IndexedAddress, is_usable, read_address, read_link, with_sysctls
-from clat.model.kernel import MAIN_TABLE, Interest, IpRule, Kernel, Link, RouteQuery
+from clat.model.kernel import MAIN_TABLE, Interest, IpRule, Kernel, Link, Route, RouteQuery
 
 # These are from linux/rtnetlink.h and linux/netconf.h.
 _GROUPS = {
@@ -52,6 +54,8 @@ _IFINDEX = struct.Struct("=4xi")  # struct ifinfomsg and struct tcmsg both have 
 
 MAX_TABLES = 32
 CONTAINER_DELAY = 1.0  # Containers' links come and go all the time, and get at most one round in this many seconds.
+FIRST_RECHECK = 1.0  # An unreliable dump is repeated after this many seconds, and then ever more rarely.
+LONGEST_RECHECK = 60.0
 _CONTAINER_KINDS = "veth", "netkit"
 log = logging.getLogger(__name__)
 
@@ -62,16 +66,23 @@ class Mirror:
         self._events: Subscription | None = None
         self._changed: Callable[[], None] = lambda: None
         self._delayed: asyncio.TimerHandle | None = None
+        self._recheck: asyncio.TimerHandle | None = None
+        self._recheck_after = FIRST_RECHECK
+        self._is_reliable = True  # This is about the last dump of the IPv6 routes.
         self._interest = Interest()
         self._links: dict[int, Link] = {}
         self._addresses: dict[tuple[int, IPv4Interface | IPv6Interface], IndexedAddress] = {}
         self._rules: list[IpRule] = []
-        self._routes: dict[int, Selection] = {}
+        self._selections: dict[int, Selection] = {}
+        self._routes: dict[int, list[Route]] = {4: [], 6: []}
+        self._own_keys: set[tuple[int, RouteKey]] = set()
         self._links_are_stale = self._rules_are_stale = True
         self._stale_routes = {4, 6}  # It holds IP versions.
 
     def close(self) -> None:
         self._dumps.close()
+        for timer in filter(None, (self._delayed, self._recheck)):
+            timer.cancel()
         if self._events:
             asyncio.get_running_loop().remove_reader(self._events)
             self._events.close()
@@ -91,6 +102,7 @@ class Mirror:
             return await asyncio.to_thread(self.refresh, interest)
         finally:
             loop.add_reader(self._events, self._read_events)
+            self._schedule_recheck()
 
     def refresh(self, interest: Interest) -> Kernel:
         """Dumps whatever is out of date. It blocks."""
@@ -101,17 +113,18 @@ class Mirror:
         names = {link.index: name for name, link in kernel.links.items()}
         for version in 4, 6:
             selector = self._selector(version)
-            if version in self._stale_routes or self._routes[version].selector != selector:
-                log.debug("dumping the IPv%d routes", version)
-                self._routes[version] = self._dumps.foreign_routes(selector, names)
-                self._stale_routes.discard(version)
+            if version in self._stale_routes or self._selections[version].selector != selector:
+                self._dump_routes(selector, names)
+        own = self._dumps.own_routes()
+        self._own_keys = {(raw.version, raw.key) for raw in own}
+        own_routes = [route for raw in own for route in raw.decoded(names, self._dumps.nexthop)]
         answers = {query: self._answer(query) for query in interest.queries}
         return replace(
             kernel,
-            routes=(*self._dumps.own_routes(names), *self._routes[4].routes, *self._routes[6].routes),
+            routes=(*own_routes, *self._routes[4], *self._routes[6]),
             ip_rules=tuple(self._rules),
             answers={query: names[index] for query, index in answers.items() if index in names},
-            has_too_many_routes=any(selection.is_cut_short for selection in self._routes.values()),
+            has_too_many_routes=any(selection.is_cut_short for selection in self._selections.values()),
         )
 
     def links_and_addresses(self) -> Kernel:
@@ -128,6 +141,32 @@ class Mirror:
             addresses=tuple(address.on(usable[address.ifindex]) for address in addresses),
             unusable_links=frozenset(self._links.keys() - usable.keys()),
         )
+
+    def _dump_routes(self, selector: Selector, names: dict[int, str]) -> None:
+        version = selector.version
+        log.debug("dumping the IPv%d routes", version)
+        selection, is_reliable = self._dumps.foreign_routes(selector)
+        if not is_reliable and version in self._selections:
+            selection.fill_in_from(self._selections[version])
+        if version == 6:
+            self._is_reliable = is_reliable
+        self._selections[version], self._routes[version] = selection, selection.routes(names)
+        self._stale_routes.discard(version)
+
+    def _schedule_recheck(self) -> None:
+        if self._is_reliable:
+            if self._recheck:
+                self._recheck.cancel()
+            self._recheck, self._recheck_after = None, FIRST_RECHECK
+        elif not self._recheck:
+            log.debug("IPv6 routes were deleted during their dump; repeating it in %g s", self._recheck_after)
+            self._recheck = asyncio.get_running_loop().call_later(self._recheck_after, self._ask_for_recheck)
+            self._recheck_after = min(2 * self._recheck_after, LONGEST_RECHECK)
+
+    def _ask_for_recheck(self) -> None:
+        self._recheck = None
+        self._stale_routes.add(6)
+        self._changed()
 
     def _answer(self, query: RouteQuery) -> int:
         arrives_on = next((index for index, link in self._links.items() if link.name == query.interface), None)
@@ -160,7 +199,7 @@ class Mirror:
         return not is_a_containers or _is_one_of(link, self._interest.links) or self._carries_routes(index)
 
     def _carries_routes(self, index: int) -> bool:
-        return any(selection.uses_link(index) for selection in self._routes.values())
+        return any(selection.uses_link(index) for selection in self._selections.values())
 
     def _read_events(self, limit: int = MAX_NOTIFICATIONS, announce: bool = True) -> None:
         assert self._events
@@ -169,7 +208,7 @@ class Mirror:
             for datagram in self._events.read(limit):
                 for message in messages(datagram):
                     needs_round |= self._apply(message)
-        except Overflow:
+        except (Overflow, OSError):  # Asking for a nexthop object may fail, and then its notification is lost too.
             log.debug("notifications were lost, so everything is dumped again")
             self._events.discard()
             self._forget_everything()
@@ -181,7 +220,7 @@ class Mirror:
         """Returns whether the change calls for a round at once."""
         kind, body = message.type, message.body
         if kind in (rtnl.RTM_NEWROUTE, rtnl.RTM_DELROUTE):
-            return body[0] in VERSION and self._on_route(RawRoute(body))
+            return body[0] in VERSION and self._on_route(RawRoute(body), _growth(message))
         if kind in (rtnl.RTM_NEWLINK, rtnl.RTM_DELLINK):
             link = read_link(body)
             return bool(link and self._on_link(link, exists=kind == rtnl.RTM_NEWLINK))
@@ -192,9 +231,7 @@ class Mirror:
             self._rules_are_stale = True
             return True
         if kind in (RTM_NEWNEXTHOP, RTM_DELNEXTHOP):
-            self._dumps.nexthop.cache_clear()
-            self._stale_routes = {4, 6}
-            return True
+            return self._on_nexthop(nexthop_id(body), is_replaced=_growth(message) == 0)
         if kind == RTM_NEWNETCONF:  # Forwarding or rp_filter has changed. `all` and `default` have negative indexes.
             index = number(attributes(body, 4).get(NETCONFA_IFINDEX))
             return index >= 1 << 31 or self._matters(index)
@@ -203,15 +240,22 @@ class Mirror:
             return bool(link and link.is_ours)
         return False
 
-    def _on_route(self, raw: RawRoute) -> bool:
-        if raw.is_ours:
-            return True
-        if raw.version in self._stale_routes:  # A round is on its way already.
-            return False
-        if self._routes[raw.version].is_changed_by(raw, self._dumps.nexthop):
+    def _on_route(self, raw: RawRoute, growth: int) -> bool:
+        selection = self._selections.get(raw.version)
+        if selection and selection.note_change(raw, growth):
             self._stale_routes.add(raw.version)
             return True
-        return False
+        # When someone replaces a route of ours, the notification is about theirs alone.
+        return raw.is_ours or (raw.version, raw.key) in self._own_keys
+
+    def _on_nexthop(self, identifier: int, is_replaced: bool) -> bool:
+        """The routes that use a nexthop object change and vanish with it, and not always with a notification."""
+        self._dumps.nexthop.cache_clear()
+        stale = {version for version, each in self._selections.items() if each.depends_on_nexthop(identifier)}
+        if is_replaced and sysctl.read("ipv4/nexthop_compat_mode") == 0:
+            stale = {4, 6}  # It may have been a blackhole, whose routes we have never seen.
+        self._stale_routes |= stale
+        return bool(stale)
 
     def _on_link(self, link: Link, exists: bool) -> bool:
         earlier, mattered = self._links.get(link.index), self._matters(link.index)
@@ -235,9 +279,13 @@ class Mirror:
             self._addresses[key] = address
         else:
             self._addresses.pop(key, None)
-            if address.value.version == 4:  # The routes that depended on it vanish without a notification.
+            if address.value.version == 4 and self._routes_depend_on(address):  # They vanish without a notification.
                 self._stale_routes.add(4)
         return address.value.version == 4 or not address.value.is_link_local or self._matters(address.ifindex)
+
+    def _routes_depend_on(self, address: IndexedAddress) -> bool:
+        is_a_source = any(route.preferred_source == address.value.ip for route in self._routes[4])
+        return is_a_source or self._carries_routes(address.ifindex)
 
     def _delay_round(self) -> bool:
         if not self._delayed:
@@ -247,6 +295,12 @@ class Mirror:
     def _end_delay(self) -> None:
         self._delayed = None
         self._changed()
+
+
+def _growth(message: Message) -> int:
+    if message.type == rtnl.RTM_DELROUTE:
+        return -1
+    return 0 if message.flags & NLM_F_REPLACE else 1
 
 
 def _is_one_of(link: Link, names: frozenset[str]) -> bool:

@@ -25,6 +25,7 @@ NLMSG_DONE = 3
 NLM_F_REQUEST = 0x1
 NLM_F_ACK = 0x4
 NLM_F_DUMP_INTR = 0x10
+NLM_F_REPLACE = 0x100
 NLM_F_DUMP = 0x300
 NLA_F_NESTED = 0x8000
 NLA_TYPE_MASK = 0x3FFF
@@ -100,7 +101,10 @@ class Connection:
         return [each for each in self._exchange(kind, NLM_F_ACK | flags, body) if each.type != NLMSG_ERROR]
 
     def dump(self, kind: int, body: bytes, select: Callable[[Iterator[Message]], T]) -> T:
-        """Returns what `select` makes of the messages. A dump that a change has interrupted is repeated."""
+        """Returns what `select` makes of the messages.
+
+        A dump that a change has interrupted is repeated, so each call of `select` must start afresh.
+        """
         for _ in range(MAX_DUMP_TRIES):
             is_interrupted = False
 

@@ -1,4 +1,4 @@
-"""Lets us import pyroute2's netlink part alone. Its __init__ loads a database and much else, which takes 6 MB."""
+"""Lets us import pyroute2's netlink part alone. Its __init__ loads a database and much else, which takes 10 MB."""
 
 import sys
 from importlib.util import find_spec, module_from_spec
