@@ -5,6 +5,8 @@ import socket
 import time
 from contextlib import suppress
 from functools import partial
+from ipaddress import IPv4Address
+from itertools import pairwise
 from pathlib import Path
 
 from clat.lab.agent import LabAgent
@@ -16,7 +18,9 @@ from clat.services.wan.rfc7050 import query
 
 START = Work("From start to the first IPv4 reply, prefixes given", "s")
 MEMORY, IDLE = Work("Resident memory, all on", "MB"), Work("Processor use while idle", "%")
+FOREIGN_ROUTES = 10_000, 100_000
 _SETTLE_SECONDS, _MEASURE_SECONDS = 8, 10
+_BUSY_ROUNDS = 3  # These figures vary little, so further rounds would only take time.
 
 
 def measure(lab: Lab, run: Run) -> None:
@@ -25,14 +29,32 @@ def measure(lab: Lab, run: Run) -> None:
     for _ in range(run.rounds):
         run.take(START, "clat", partial(_start, home))
     for _ in range(run.rounds):
-        home.services.announce({PREFIXES[1]: 1800})
-        agent = home.start_agent(*INTERFACES, config=f'web.listen = "{GATEWAY}:4640"')
-        agent.wait_for("up")
-        home.services.stop("announcer")  # It advertises a hundred times as often as a router would.
-        _use_everything(home)
-        run.take(IDLE, "clat", partial(_idle, agent))
-        run.add(MEMORY, "clat", resident_megabytes(agent))
-        agent.stop()
+        _take_footprint(home, run, IDLE, MEMORY)
+    for present, count in pairwise((0, *FOREIGN_ROUTES)):
+        home.gateway.ip(*foreign_routes(range(present, count)))
+        idle, memory = (Work(f"{work.name}, {count:,} foreign routes", work.unit) for work in (IDLE, MEMORY))
+        for _ in range(min(run.rounds, _BUSY_ROUNDS)):
+            _take_footprint(home, run, idle, memory)
+
+
+def foreign_routes(numbers: range, action: str = "add") -> list[str]:
+    """Returns `ip` commands for routes in the main table, IPv4 and IPv6 in turn, that lead out of the uplink."""
+    return [
+        f"route {action} 3fff:{number >> 16:x}:{number & 0xFFFF:x}::/48 via fe80::99 dev wan"
+        if number % 2
+        else f"route {action} {IPv4Address('10.0.0.0') + 4 * number}/30 dev wan"
+        for number in numbers
+    ]
+
+
+def _take_footprint(home: Home, run: Run, idle: Work, memory: Work) -> None:
+    """The provider's announcer advertises every 3 s throughout."""
+    agent = home.start_agent(*INTERFACES, config=f'web.listen = "{GATEWAY}:4640"')
+    agent.wait_for("up")
+    _use_everything(home)
+    run.take(idle, "clat", partial(_idle, agent))
+    run.add(memory, "clat", resident_megabytes(agent))
+    agent.stop()
 
 
 def resident_megabytes(agent: LabAgent, field: str = "VmRSS") -> float:
