@@ -1,5 +1,6 @@
 """The agent beside other people's routes and links. Its work is counted in its debug log, and never timed."""
 
+import re
 import signal
 import socket
 import time
@@ -8,6 +9,7 @@ from ipaddress import IPv6Network
 
 import pytest
 
+from clat.clock import now
 from clat.kernel.routes import MAX_ROUTES
 from clat.lab.bench.footprint import foreign_routes
 from clat.lab.home import INTERFACES, PREF64, PREFIXES, PROVIDER6
@@ -20,8 +22,8 @@ HEARD = "fe80::ff:fe00:1: ND router advertisement"
 DEBUG = "--log-level", "debug"
 
 
-def start(home, *flags, config=""):
-    agent = home.start_agent(*(flags or (*INTERFACES, *PREFIXES)), *DEBUG, config=config)
+def start(home, *flags):
+    agent = home.start_agent(*(flags or (*INTERFACES, *PREFIXES)), *DEBUG)
     agent.wait_for("up")
     wait_for_ipv4(home.lan)
     return agent
@@ -31,6 +33,10 @@ def work(agent):
     """Returns the number of rounds and of route dumps, once the agent has come to rest."""
 
     def at_rest():
+        # The end of duplicate address detection causes a round, and so does that of the wait for a delegation.
+        deadlines = re.findall(r"delegation_deadline = (\S+)", agent.log)
+        if not deadlines or now() < float(deadlines[-1]) or agent.host.run("ip", "address", "show", "up", "tentative"):
+            return False
         before = agent.log.count(ROUND)
         time.sleep(0.5)  # This is longer than the pause between two rounds.
         return agent.log.count(ROUND) == before
@@ -54,7 +60,7 @@ def paused(agent):
 
 def test_foreign_routes_cause_no_work(home):
     home.gateway.ip(*foreign_routes(range(20_000)))
-    agent = start(home, *INTERFACES, *PREFIXES, config="dhcpv6.enabled = false")
+    agent = start(home)
     rounds, dumps = work(agent)
     home.gateway.ip(
         *foreign_routes(range(200), "delete"),
@@ -88,7 +94,7 @@ def test_a_refreshed_lifetime_causes_no_round_and_does_not_expire(home):
     router.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, 255)
     with router:
         with all_the_while(lambda: advertise(8), pause=0.2) as sent:  # RFC 8781 has no shorter lifetime.
-            agent = start(home, *INTERFACES, *PREFIXES[2:], config="dhcpv6.enabled = false")
+            agent = start(home, *INTERFACES, *PREFIXES[2:])
             (rounds, dumps), first = work(agent), len(sent)
             time.sleep(8.5)
         # A round passes the new lifetime on whenever half of the old one has gone.
