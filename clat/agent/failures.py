@@ -21,7 +21,10 @@ INTERNAL_ERROR = error(
 PLATFORM_FAILED = error("platform-failed", Step.TRANSLATOR, Side.LOCAL, f"Check that netifd runs. {_RETRY}")
 DUMP_FAILED = error("dump-failed", Step.TRANSLATOR, Side.LOCAL, _RETRY)
 FILTER_NOT_LOADED = error(
-    "filter-not-loaded", Step.TRANSLATOR, Side.LOCAL, f"Check that `nft list ruleset` works on this machine. {_RETRY}"
+    "filter-not-loaded",
+    Step.TRANSLATOR,
+    Side.LOCAL,
+    f"Check that `nft list ruleset` works on this machine. Until then nothing is routed in, not even IPv6. {_RETRY}",
 )
 DEVICE_REFUSED = error("device-refused", Step.TRANSLATOR, Side.LOCAL, f"Leave the translator's device alone. {_RETRY}")
 SYSCTL_REFUSED = error("sysctl-refused", Step.TRANSLATOR, Side.LOCAL, f"Make /proc/sys/net writable. {_RETRY}")

@@ -4,6 +4,7 @@ import logging
 import time
 from collections import deque
 from collections.abc import Callable
+from dataclasses import replace
 
 from clat.agent.health import Health
 from clat.agent.hook import Hook
@@ -12,8 +13,9 @@ from clat.control.status import Event, Status
 from clat.datapath.counters import Sample
 from clat.errors import one_line
 from clat.model.names import Side, State, Step
-from clat.model.problem import error
+from clat.model.problem import Problem, Severity, error
 from clat.platforms.linux import Platform
+from clat.services.other_firewalls.findings import TRANSLATOR_BLOCKED
 
 MAX_EVENTS = 20
 MAX_SAMPLES = 150  # The page's graph shows this many, which are a second or more apart.
@@ -24,6 +26,14 @@ log = logging.getLogger(__name__)
 
 def starting() -> Status:
     return Status(reason="starting")
+
+
+def _with_cause_of_silence(problems: tuple[Problem, ...]) -> tuple[Problem, ...]:
+    """The provider is blamed only if we know of nothing on this machine that drops the packets."""
+    blocked = next((each for each in problems if each.code == TRANSLATOR_BLOCKED.code), None)
+    if blocked:
+        return replace(blocked, severity=Severity.ERROR), *(each for each in problems if each is not blocked)
+    return NO_REPLIES.saying("packets go out and none comes back; `clat doctor` finds out why"), *problems
 
 
 class Monitor:
@@ -51,8 +61,7 @@ class Monitor:
         if not is_silent:
             self._probe.cancel()
         elif self._probe.confirms_silence(status):
-            silence = NO_REPLIES.saying("packets go out and none comes back; `clat doctor` finds out why")
-            status.set_problems((silence, *status.problems), State.DEGRADED)
+            status.set_problems(_with_cause_of_silence(status.problems), State.DEGRADED)
         self._announce(status, hook)
         status.events = tuple(self._events)
 

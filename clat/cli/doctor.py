@@ -16,6 +16,7 @@ from clat.model.kernel import Interest, RouteQuery
 from clat.model.names import Side, Step, TranslatorRole
 from clat.services.other_firewalls.findings import DHCPV6_BLOCKED, LAN_BLOCKED, TRANSLATOR_BLOCKED
 from clat.store.codec import encode
+from clat.topology.lans import queries_for_hosts
 
 _MARKS = {True: "ok", False: "FAIL", None: "-"}
 _BLOCKED = LAN_BLOCKED.code, TRANSLATOR_BLOCKED.code, DHCPV6_BLOCKED.code  # Their advice is to run the doctor.
@@ -41,9 +42,11 @@ def run(arguments: Namespace) -> int:
         status = ask_for_status(arguments.runtime_dir, timeout=2)
     if (status.role if status else config.role) != TranslatorRole.CLAT:
         raise UsageError("the doctor knows only the clat role's path; for this one see `clat status`")
-    config = config.with_primary_names(dump_links())
+    links = dump_links()
+    config = config.with_primary_names(links)
     lans = frozenset(status.lan if status else config.lan)
-    interest = Interest(lans=lans, queries=frozenset([RouteQuery(arguments.target)]), other_clients_delegations=True)
+    queries = [RouteQuery(arguments.target), *(query for lan in lans for query in queries_for_hosts(links, lan))]
+    interest = Interest(lans=lans, queries=frozenset(queries), other_clients_delegations=True)
     checks = asyncio.run(examine(config, dump_kernel(interest), status, arguments.target))
     broken = next((check for check in checks if check.ok is False), None)
     problems = status.problems if status else ()

@@ -14,6 +14,7 @@ _OUTAGES = {
     "lan-missing": "A LAN is missing",
     "lan-down": "A LAN is down",
     "lan-without-ipv4": "A LAN has no IPv4",
+    "lan-diverted": "A LAN's traffic goes astray",
     "lan-blocked": "A LAN is blocked",
 }
 
@@ -30,6 +31,8 @@ def summary_rows(status: Status) -> Iterator[tuple[str, str]]:
     yield from _problem_rows(status)
     if status.wan:
         yield "Uplink", f"{status.wan}, IPv4 MTU {status.ipv4_mtu}" if status.ipv4_mtu else status.wan
+    if others := [name for name in status.filtered if name != status.wan]:
+        yield "Filtered", f"{', '.join(others)}, like an uplink; firewall.trusted undoes that"
     for delegation in status.delegated:
         yield "Delegation", f"{delegation.prefix}{_lifetime(delegation)}"
     for lan in status.lan_prefixes:

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator
 
+from clat.agent.failures import FILTER_NOT_LOADED
 from clat.doctor.checks import Check, failed, failed_with, passed, untested
 from clat.doctor.firewalls import Firewalls
 from clat.doctor.survey import Survey
-from clat.kernel import sysctl
+from clat.kernel import nfnetlink, sysctl
+from clat.kernel.ruleset import FILTER_TABLE
 from clat.model.flows import FlowKind
 from clat.model.names import Side, Step
 from clat.services.lan.problems import (
@@ -13,6 +15,7 @@ from clat.services.lan.problems import (
     LAN_DELEGATION_UNROUTED,
     ipv4_problem,
     link_problem,
+    route_problem,
 )
 from clat.services.other_firewalls.evaluate import Fate
 from clat.services.other_firewalls.findings import named_tables
@@ -23,7 +26,7 @@ def check_lan(survey: Survey, firewalls: Firewalls) -> Check:
     if not survey.config.lan:
         return untested(Step.LAN, "none is configured")
     broken = _dead(survey) or firewalls.check(Step.LAN) or _not_forwarding(survey) or _without_prefix(survey)
-    if broken:
+    if broken := broken or _without_filter(survey):
         return broken
     detail = "; ".join([*(_described(survey, lan) for lan in survey.config.lan), *_doubts(survey, firewalls)])
     has_unread_rules = firewalls.failure or firewalls.legacy
@@ -31,7 +34,11 @@ def check_lan(survey: Survey, firewalls: Firewalls) -> Check:
 
 
 def _dead(survey: Survey) -> Check | None:
-    found = (link_problem(survey.kernel, lan) or ipv4_problem(survey.kernel, lan) for lan in survey.config.lan)
+    kernel = survey.kernel
+    found = (
+        link_problem(kernel, lan) or ipv4_problem(kernel, lan) or route_problem(kernel, lan)
+        for lan in survey.config.lan
+    )
     problems = [problem for problem in found if problem]
     return failed_with(Step.LAN, problems[0], "; ".join(each.text for each in problems)) if problems else None
 
@@ -47,6 +54,18 @@ def _not_forwarding(survey: Survey) -> Check | None:
             if survey.status:
                 advice = f"Something resets it; look in /etc/sysctl.d, then run `sysctl -w net/{off}=1`."
             return failed(Step.LAN, Side.LOCAL, f"forwarding is off for the LAN {lan}: net/{off} is 0", advice)
+    return None
+
+
+def _without_filter(survey: Survey) -> Check | None:
+    if survey.status:
+        problem = next((each for each in survey.status.problems if each.code == FILTER_NOT_LOADED.code), None)
+        detail = "nothing is routed in, in either family, while our filter cannot be loaded"
+        return failed_with(Step.LAN, problem, detail) if problem else None
+    an_agent_has_died = any(link.is_ours for link in survey.kernel.links.values())
+    if an_agent_has_died and survey.config.filters_native and FILTER_TABLE not in nfnetlink.list_tables():
+        detail = "the LAN is unguarded: the agent is dead, its filter is gone, and forwarding is still on"
+        return failed(Step.LAN, Side.LOCAL, detail, "Start the agent, or run `clat cleanup`.")
     return None
 
 

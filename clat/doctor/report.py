@@ -35,7 +35,7 @@ MAX_ITEMS = 20  # This limit holds for each list, and for each choice of routes.
 MAX_OUTPUT_BYTES = 32_000
 TIMEOUT = 5
 
-_INTERFACE_KEYS = "wan", "lan", "device", "interface"
+_INTERFACE_KEYS = "wan", "lan", "device", "interface", "trusted"
 # Any other text in the configuration is masked, so that a key that is added later cannot leak.
 _KEYWORDS = {"auto", "none", "yield", "ignore", "tcp", "udp", "compute", "drop", "copy", "translate", "mapped"}
 _KEYWORDS |= {"compatible", "host", "router", "ipv4", "ipv6"}
@@ -55,7 +55,6 @@ async def make_report(source: Source, runtime_dir: str) -> str:
     interfaces = [*filter(None, [status.get("wan") or config.wan]), status.get("device") or config.device, *lans]
     _hide_names(masks, config, interfaces)
     sections = {
-        "Versions": [*_versions(), *await _output("nft", "--version")],
         "Configuration, from the file and this command's flags": config_lines,
         "Status": status_lines,
         "Links": [_FREE_TEXT_OF_A_LINK.sub("", line) for line in await _output("ip", "-o", "link", "show")],
@@ -66,7 +65,9 @@ async def make_report(source: Source, runtime_dir: str) -> str:
         "IPv6 rules": await _output("ip", "-6", "rule", "show"),
         "Sysctls": list(_sysctls(interfaces)),
     } | await _tables()
-    lines = textwrap.wrap(LEGEND, 100)
+    # These are not masked, because a host that is called `debian` would give its name away by the gap.
+    versions = map(one_line, [*_versions(), *await _output("nft", "--version")])
+    lines = [*textwrap.wrap(LEGEND, 100), "", "## Versions", *(line.rstrip()[:MAX_LINE_LENGTH] for line in versions)]
     for title, section in sections.items():
         # A line is masked before it is shortened, because half an address would not be recognised.
         shown = (masks.text(one_line(line.expandtabs(2).rstrip())) for line in _limited(section, MAX_LINES))

@@ -83,20 +83,31 @@ class Netlink:
         if rule.table:
             self._delete(f"remove the rule {rule}", rtnl.RTM_DELRULE, _rule(rule, None))
 
+    def delete_our_ip_rules(self, only_blackholes: bool) -> None:
+        """This needs no journal. The kernel deletes the first rule that matches what a request names."""
+        action = rtnetlink.FR_ACT_BLACKHOLE if only_blackholes else 0
+        none_is_left = errno.ENOENT, errno.EOPNOTSUPP, errno.EAFNOSUPPORT  # A kernel may lack policy routing.
+        for version, family in FAMILY.items():
+            request = encode(fibmsg, {"FRA_PROTOCOL": OUR_PROTOCOL}, family=family, action=action)
+            while self._change(f"remove an IPv{version} rule of ours", rtnl.RTM_DELRULE, request, 0, none_is_left):
+                pass
+
     def _add(self, action: str, kind: int, request: bytes) -> None:
         self._change(action, kind, request, NLM_F_CREATE | NLM_F_EXCL, _ALREADY_THERE)
 
     def _delete(self, action: str, kind: int, request: bytes) -> None:
         self._change(action, kind, request, harmless=_ALREADY_GONE)
 
-    def _change(self, action: str, kind: int, request: bytes, flags: int = 0, harmless: tuple[int, ...] = ()) -> None:
+    def _change(self, action: str, kind: int, request: bytes, flags: int = 0, harmless: tuple[int, ...] = ()) -> bool:
+        """Returns whether the kernel has changed anything."""
         try:
             self._connection.request(kind, request, flags)
         except OSError as error:
             if error.errno not in harmless:
                 raise ClatError(f"the kernel refused to {action}: {error.strerror or error}") from None
-        else:
-            log.debug("netlink: %s", action)
+            return False
+        log.debug("netlink: %s", action)
+        return True
 
 
 def _text(value: object) -> str | None:

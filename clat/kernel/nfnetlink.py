@@ -78,12 +78,18 @@ def list_rules(limit: int) -> Iterator[NftObject]:
     return _dump(NFT_MSG_GETRULE, _EVERY_FAMILY, limit)
 
 
+def _in_table(table: str) -> bytes:
+    family, name = table.split()
+    return NFGENMSG.pack(NFPROTO[family]) + attribute(NFTA_TABLE, _string(name))
+
+
+def has_rules(table: str) -> bool:
+    return any(rule.table == table for rule in _dump(NFT_MSG_GETRULE, _in_table(table), limit=1))
+
+
 def counted_packets(table: str, chain: str) -> int | None:
     """Returns the first counter of a chain, or None if there is none."""
-    family, name = table.split()
-    request = NFGENMSG.pack(NFPROTO[family]) + attribute(NFTA_TABLE, _string(name))
-    request += attribute(NFTA_RULE_CHAIN, _string(chain))
-    for rule in _dump(NFT_MSG_GETRULE, request):
+    for rule in _dump(NFT_MSG_GETRULE, _in_table(table) + attribute(NFTA_RULE_CHAIN, _string(chain))):
         for counter in rule.expressions("counter"):
             return int.from_bytes(counter[NFTA_COUNTER_PACKETS])
     return None
@@ -130,13 +136,20 @@ class RuleSetEvents:
 
 
 def _changes_in(datagram: bytes) -> Iterator[Change]:
-    may_be_ours = _string(OUR_NAME) in datagram  # This spares us the parsing of somebody's blocklist.
+    """A datagram comes from one transaction, so we parse only as much of it as can still tell us something new."""
+    may_be_ours = _string(OUR_NAME) in datagram
+    has_named_ours = False
     for message in netlink_socket.messages(datagram):
         kind = message.type & 0xFF
-        if kind == NFT_MSG_NEWGEN:  # It only ends a transaction.
+        is_element = kind in _ELEMENT_MESSAGES
+        if kind == NFT_MSG_NEWGEN or (is_element and (has_named_ours or not may_be_ours)):
             continue
-        table = _read_object(message).table if may_be_ours else ""
+        if not may_be_ours:
+            yield Change(None, message.port)
+            return
+        table = _read_object(message).table
         if table in (f"inet {OUR_NAME}", f"netdev {OUR_NAME}"):
+            has_named_ours = True
             yield Change(table, message.port)
-        elif kind not in _ELEMENT_MESSAGES:
+        elif not is_element:
             yield Change(None, message.port)

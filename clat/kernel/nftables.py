@@ -7,6 +7,7 @@ loading come from one port, which must then be that of our own nft.
 
 import logging
 from collections.abc import Callable
+from enum import Enum, auto
 
 from clat.errors import ClatError
 from clat.kernel import nfnetlink
@@ -17,26 +18,32 @@ MAX_TRIES = 3
 log = logging.getLogger(__name__)
 
 
+class Condition(Enum):
+    AS_LOADED = auto()
+    UNKNOWN = auto()  # We have not loaded it yet, a load has failed, or notifications were lost.
+    DAMAGED = auto()  # Someone else is known to have changed it.
+
+
 class Table:
     def __init__(self, name: str, events: RuleSetEvents, invalidated: Callable[[], None]) -> None:
         """`invalidated` is called when the table may no longer be what was loaded."""
         self._name, self._events, self._invalidated = name, events, invalidated
-        self._loaded: str | None = None  # It is None while we do not know what the kernel holds.
-        self._writers: set[int | None] | None = None  # While we load, it collects the ports that change the table.
-        self.is_damaged = False  # Someone else is known to have changed it.
+        self.condition = Condition.UNKNOWN
+        self._loaded = ""
+        self._changes_during_load: set[Change] | None = None
         events.listeners.append(self._on_change)
 
     async def apply(self, wanted: str) -> None:
         """`wanted` holds the table's chains. If it is empty, the table is removed."""
         self._events.catch_up()
         for _ in range(MAX_TRIES):
-            if wanted == self._loaded:
+            if self.condition is Condition.AS_LOADED and wanted == self._loaded:
                 return
             if wanted or self._name in nfnetlink.list_tables():  # A kernel may lack a family that we have never used.
                 await self._load(wanted)
             else:
-                self._loaded, self.is_damaged = wanted, False
-        if wanted != self._loaded and self.is_damaged:
+                self._loaded, self.condition = wanted, Condition.AS_LOADED
+        if self.condition is Condition.DAMAGED:
             raise ClatError(f"another program keeps changing our nftables table, {self._name}")
 
     async def _load(self, chains: str) -> None:
@@ -46,28 +53,36 @@ class Table:
             script += f"table {self._name} {{\n{chains}\n}}\n"
         for line in script.splitlines():
             log.debug("nft: %s", line)
-        writers: set[int | None] = set()
-        self._loaded, self._writers = None, writers
+        changes: set[Change] = set()
+        self._loaded, self._changes_during_load = chains, changes
+        self._doubt()
         try:
             await run_program("nft", "-f", "-", stdin=script)
         finally:
             self._events.catch_up()
-            self._writers = None
-        if not writers:
+            self._changes_during_load = None
+        if not changes:
             raise ClatError("nft reported no error, but has changed nothing")
-        self.is_damaged = len(writers - {None}) > 1
-        if len(writers) == 1 and None not in writers:
-            self._loaded = chains
+        writers = {change.port for change in changes if change != LOST}
+        if len(writers) > 1:
+            self.condition = Condition.DAMAGED
+        else:
+            self.condition = Condition.UNKNOWN if LOST in changes else Condition.AS_LOADED
+
+    def _doubt(self) -> None:
+        if self.condition is Condition.AS_LOADED:
+            self.condition = Condition.UNKNOWN
 
     def _on_change(self, change: Change) -> None:
         if change.our_table != self._name and change != LOST:
             return
-        if self._writers is not None:
-            self._writers.add(change.port)
+        if self._changes_during_load is not None:
+            self._changes_during_load.add(change)
             return
-        log.debug(
-            "the table %s %s", self._name, "may have changed" if change == LOST else "was changed by someone else"
-        )
-        self._loaded = None
-        self.is_damaged |= change != LOST
+        if change == LOST:
+            log.debug("the table %s may have changed", self._name)
+            self._doubt()
+        else:
+            log.debug("the table %s was changed by someone else", self._name)
+            self.condition = Condition.DAMAGED
         self._invalidated()

@@ -58,7 +58,7 @@ class Reconciler:
         self._mirror, self._netlink, self._events = Mirror(), Netlink(), RuleSetEvents()
         self._mirror.watch(changed)
         self._events.listeners.append(self._on_rule_set_change)
-        self._filter = Filter(self._events, journal, changed)
+        self._filter = Filter(self._events, changed)
         self._redirect = Table(REDIRECT_TABLE, self._events, changed)
         self.sysctls = SysctlKeeper(journal)
         self.rule_set_changes = 0  # It counts other people's changes to their own tables.
@@ -144,7 +144,7 @@ class Reconciler:
             log.warning("containers have come to depend on these, so they stay as they are: %s", ", ".join(kept))
         if not self._refusals:  # What has stayed may lead into a LAN, and then it needs its filter.
             with self._attempt(Subject.FILTER):
-                self._filter.remove_blackholes()
+                await asyncio.to_thread(self._netlink.delete_our_ip_rules, only_blackholes=False)
                 await self._filter.apply("", ())
         if self._refusals:
             raise ClatError(f"not everything was removed ({self._refusals[0].text}); run `clat cleanup`")

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address, IPv4Interface, IPv4Network, IPv6Address, IPv6Interface, IPv6Network
+from typing import Self
 
 from clat.model.stored import stored_as
 
@@ -35,6 +36,11 @@ class Link:
     @property
     def is_vpn(self) -> bool:
         return self.kind in _VPN_KINDS
+
+    @property
+    def is_virtual(self) -> bool:
+        """Containers and virtual machines are attached by these kinds."""
+        return self.kind in ("bridge", "veth", "netkit")
 
 
 @dataclass(frozen=True)
@@ -111,6 +117,11 @@ class IpRule:
     version: int = 6
     destination: Network | None = None
     priority: int = 464
+
+    @classmethod
+    def blackhole(cls, version: int, arriving_on: str | None = None, to: Network | None = None) -> Self:
+        """Its priority puts it right after the rule for our own addresses."""
+        return cls(arriving_on, None, version, to, priority=1)
 
     def __str__(self) -> str:
         selectors = {"iif": self.interface, "to": self.destination}

@@ -16,7 +16,7 @@ from clat.services import forwarding
 from clat.services.base import Service
 from clat.services.firewall.plan import Policy, bridges_among, plan_policy
 from clat.services.firewall.service import FirewallService
-from clat.services.firewall.uplinks import distrusted_links
+from clat.services.firewall.uplinks import uplinks_to_filter
 from clat.topology.lans import Lan
 from clat.topology.topology import Topology, find_topology
 from clat.topology.uplink import MAX_MTU, Uplink
@@ -66,7 +66,7 @@ def relay_policy(config: Config, facts: Facts, topology: Topology) -> Policy:
         policy = Policy(
             config.device,
             topology.uplink.name,
-            distrusted_links(config, facts, topology),
+            uplinks_to_filter(config, facts, topology),
             filters_native=config.filters_native,
             passes_ipsec=config.firewall.pass_ipsec,
             pinholes=config.firewall.open,

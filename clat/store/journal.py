@@ -20,8 +20,7 @@ class Journal:
     addresses: tuple[Address, ...] = ()
     proxies: tuple[Address, ...] = ()
     ip_rules: tuple[IpRule, ...] = field(default=(), metadata=stored_as("steering"))
-    blackholes: tuple[IpRule, ...] = ()
-    uplinks: tuple[KnownLink, ...] = ()  # The filter goes on distrusting these.
+    uplinks: tuple[KnownLink, ...] = ()  # The filter goes on guarding against these.
     baseline: Baseline | None = None
     secret: bytes = b""  # This copy serves when the state directory cannot be written.
     learned: Learned = Learned()

@@ -5,6 +5,7 @@ from ipaddress import IPv4Address
 from clat.config.schema import Config
 from clat.model.facts import Facts
 from clat.model.kernel import Interest, RouteQuery
+from clat.topology.lans import queries_for_hosts
 from clat.topology.topology import Topology
 from clat.topology.vpn import vpn_queries
 
@@ -17,11 +18,12 @@ def find_interest(config: Config, facts: Facts, topology: Topology) -> Interest:
         *(stale.prefix for lan in topology.lans for stale in lan.stale_prefixes),
     ]
     ipv4_upstreams = (each.address for each in config.dns.upstreams if isinstance(each.address, IPv4Address))
+    lan_hosts = (query for lan in config.lan for query in queries_for_hosts(facts.kernel, lan))
     holds_lease = config.runs_dhcpv6 and not facts.learned.dhcpv6_is_taken
     return Interest(
         links=frozenset(filter(None, (config.wan, topology.uplink.name, config.device, *config.lan))),
         lans=frozenset(config.lan),
         prefixes=frozenset(filter(None, prefixes)),
-        queries=frozenset([*map(RouteQuery, ipv4_upstreams), *vpn_queries(config, facts, topology.uplink)]),
+        queries=frozenset([*map(RouteQuery, ipv4_upstreams), *lan_hosts, *vpn_queries(config, facts, topology.uplink)]),
         other_clients_delegations=bool(config.lan or config.runs_dhcpv6) and not holds_lease,
     )

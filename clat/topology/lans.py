@@ -1,17 +1,20 @@
 """Each LAN, with its interface and its prefixes."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from ipaddress import IPv6Interface
+from itertools import islice
 
 from clat.config.schema import Config
 from clat.model.facts import Facts
-from clat.model.kernel import Address, Interface
+from clat.model.kernel import Address, Interface, Kernel, RouteQuery
 from clat.model.learned import AdvertisedPrefix, TimedPrefix
 from clat.topology.subnets import SubnetPlan
 from clat.topology.uplink import Uplink
 from clat.topology.vpn import tunnels_ipv4_of
 
 STALE_FOR = 5400  # Hosts may hold a prefix for as long as the longest valid lifetime that we advertise (RFC 9096).
+MAX_CHECKED_SUBNETS = 4
 MAX_STALE = 8  # This many stale prefixes are kept for each LAN.
 
 
@@ -37,6 +40,15 @@ def find_lans(config: Config, facts: Facts, uplink: Uplink, subnets: SubnetPlan)
         )
         for name in config.lan
     )
+
+
+def queries_for_hosts(kernel: Kernel, lan: str) -> Iterator[RouteQuery]:
+    """Asks for the way to one host in each half of each of the LAN's subnets."""
+    ipv6 = (each.value for each in kernel.ipv6_on(lan) if each.permanent and not each.value.is_link_local)
+    for address in islice((*kernel.ipv4_on(lan), *ipv6), MAX_CHECKED_SUBNETS):
+        quarter = address.network.num_addresses // 4
+        if quarter > 1:
+            yield from (RouteQuery(address.network[number]) for number in (quarter, 3 * quarter))
 
 
 def first_lan_with_ipv6(config: Config, facts: Facts) -> str | None:

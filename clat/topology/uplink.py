@@ -96,7 +96,8 @@ def _default_routes(config: Config, kernel: Kernel) -> list[Route]:
 def _choose(config: Config, facts: Facts, default_routes: list[Route]) -> str | None:
     """Takes a VPN only if there is nothing else. With no route at all, we stay where we were."""
     links = [facts.kernel.link_of(route) for route in default_routes if route.table == MAIN_TABLE]
-    candidates = [link for link in links if link.name not in (*config.lan, config.device)]
+    inside = {*config.lan, config.device, *map(facts.kernel.primary_name, config.firewall.trusted)}
+    candidates = [link for link in links if link.name not in inside]
     if not candidates:
         return facts.learned.uplink
     best = min(candidates, key=lambda link: (link.is_vpn, not link.carrier))

@@ -1,4 +1,4 @@
-"""The filter's repair, the links that it distrusts, and the signs of life that it counts."""
+"""The filter's repair, the links that it guards against, and the signs of life that it counts."""
 
 import asyncio
 from dataclasses import replace
@@ -69,18 +69,39 @@ def test_lost_notifications_reload_the_table_without_cutting_anyone_off(gateway,
     assert (kernel.changes, blackholes(kernel)) == (["load table inet clat"], [])
 
 
-@pytest.mark.parametrize(("kind", "filtered"), [("", ("wan", "spare")), ("wireguard", ("wan",))])
-def test_a_link_with_a_default_route_is_an_uplink_from_then_on_unless_it_is_a_vpn(gateway, kernel, kind, filtered):
+@pytest.mark.parametrize(
+    ("kind", "table", "meanwhile", "afterwards"),
+    [
+        ("", 254, True, True),
+        ("", 100, True, True),
+        ("bridge", 254, True, False),
+        ("veth", 100, False, False),
+        ("wireguard", 254, False, False),
+    ],
+)
+def test_whether_a_default_route_makes_a_link_an_uplink(gateway, kernel, kind, table, meanwhile, afterwards):
     kernel.add_link("spare", kind=kind)
     assert gateway.start_up().filtered == ("wan",)
-    kernel.routes.append(replace(DEFAULT, interface="spare", metric=2000))
+    kernel.routes.append(replace(DEFAULT, interface="spare", metric=2000, table=table))
     kernel.announce()
     gateway.let_pass(1)
-    assert gateway.status().filtered == filtered
+    assert ("spare" in gateway.status().filtered, "spare is filtered" in gateway.log) == (meanwhile, meanwhile)
     kernel.routes.pop()
     kernel.announce()
     gateway.let_pass(1)
-    assert gateway.status().filtered == filtered
+    assert ("spare" in gateway.status().filtered) == afterwards
+
+
+def test_a_renamed_uplink_is_remembered_whatever_its_kind(gateway, kernel):
+    kernel.change_link("wan", kind="bridge")
+    gateway.start_up()
+    renamed = replace(kernel.links["wan"], name="renamed")
+    kernel.links["renamed"] = renamed
+    kernel.remove_link("wan")
+    for _ in range(3):
+        kernel.announce()
+        gateway.let_pass(1)
+    assert gateway.status().filtered == ("wan", "renamed")
 
 
 def test_strays_are_no_sign_of_life(gateway, kernel):

@@ -70,6 +70,7 @@ class FakeKernel:
             monkeypatch.setattr(f"clat.kernel.{name}", lambda: self)
         monkeypatch.setattr("clat.kernel.reconciler.RuleSetEvents", self.rule_set_events)
         monkeypatch.setattr("clat.kernel.nfnetlink.list_tables", lambda: dict.fromkeys(self.tables, 0))
+        monkeypatch.setattr("clat.kernel.nfnetlink.has_rules", lambda table: table in self.tables)
         monkeypatch.setattr("clat.kernel.nfnetlink.counted_packets", lambda table, chain: self.replies)
         monkeypatch.setattr("clat.kernel.nftables.run_program", self.run_program)
         monkeypatch.setattr("clat.kernel.other_tables.read_program", self.list_rule_set)
@@ -222,6 +223,9 @@ class FakeKernel:
 
     def add_ip_rule(self, rule):
         self.ip_rules.add(rule)
+
+    def delete_our_ip_rules(self, only_blackholes):
+        self.ip_rules = {rule for rule in self.ip_rules if only_blackholes and rule.table}
 
     def delete_ip_rule(self, rule):
         if rule in self.ip_rules:

@@ -1,6 +1,9 @@
 """The filter comes back after any accident, and nothing is routed in while it cannot."""
 
+import shutil
+import signal
 import socket
+from pathlib import Path
 
 import pytest
 
@@ -12,6 +15,8 @@ from clat.lab.stranger import Stranger
 from clat.lab.traffic import ping
 from tests.lab.support import (
     EXTERNAL_HOST,
+    add_neighbour,
+    arrives,
     assert_filtered,
     datagram,
     embedded,
@@ -64,10 +69,75 @@ def test_nothing_is_routed_in_while_the_filter_cannot_be_loaded(home, fault, con
         nft.mend()
         wait_for_ipv4(home.lan)
         agent.wait_for("up", problems=[])
-        assert "blackhole" not in home.gateway.run("sh", "-c", "ip rule; ip -6 rule")
+        assert not has_blackholes(home)
         assert stranger.reached() == set()
         switch_filter_off(agent)
         wait_for(lambda: stranger.reached() == set(TARGETS), "datagrams without a filter")
+
+
+def has_blackholes(home):
+    return "blackhole" in home.gateway.run("sh", "-c", "ip rule; ip -6 rule")
+
+
+@pytest.mark.parametrize("moment", ["during our own load", "before the first load"])
+def test_a_flush_that_no_notification_gives_away_fails_closed_too(home, moment):
+    nft = BrokenNft(home.gateway)
+    agent = start_with(home, nft)
+    nft.hang()
+    if moment == "during our own load":
+        agent.config_file.write_text("[[firewall.open]]\nport = 22")
+        agent.process.send_signal(signal.SIGHUP)
+        children = Path(f"/proc/{agent.process.pid}/task/{agent.process.pid}/children")
+        wait_for(children.read_text, "our nft")
+        assert not has_blackholes(home)
+        home.gateway.nft("flush ruleset")
+    else:
+        agent.stop(9)
+        home.gateway.nft("flush ruleset")
+        agent.start()
+    wait_for(lambda: has_blackholes(home), "the blackholes")
+    assert "nft did not finish" not in agent.log  # They have not waited for that.
+    nft.mend()
+    wait_for_ipv4(home.lan)
+
+
+@pytest.mark.parametrize("successor", ["an agent", "cleanup"])
+def test_blackholes_are_removed_even_without_the_journal(home, successor):
+    nft = BrokenNft(home.gateway)
+    agent = start_with(home, nft)
+    home.gateway.ip("rule add priority 1 to 203.0.113.9 blackhole")
+    nft.fail()
+    home.gateway.nft("flush ruleset")
+    agent.wait_for("waiting")
+    doctor = "doctor", "--config", "/dev/null", *INTERFACES, "--target", SERVER
+    assert "nothing is routed in, in either family" in agent.clat(*doctor).stdout
+    agent.stop(9)
+    shutil.rmtree(agent.runtime_dir)
+    nft.mend()
+    if successor == "cleanup":
+        assert agent.clat("cleanup").returncode == 0
+    else:
+        agent.start()
+        wait_for_ipv4(home.lan)
+    rules = home.gateway.run("sh", "-c", "ip rule; ip -6 rule").splitlines()
+    assert [rule.split()[4] for rule in rules if "blackhole" in rule] == ["203.0.113.9"]
+
+
+def test_the_doctor_names_a_lan_that_a_dead_agent_has_left_unguarded(home):
+    agent = start(home)
+    agent.stop(9)
+    home.gateway.nft("flush ruleset")
+    done = agent.clat("doctor", "--config", "/dev/null", *INTERFACES, *PREFIXES, "--target", SERVER)
+    assert "the LAN is unguarded" in done.stdout
+
+
+def test_a_second_line_for_ipv4_reaches_the_gateway_but_not_the_lan(home):
+    outside = add_neighbour(home.gateway, "line2", "10.1.0")
+    agent = start(home)
+    home.gateway.ip("route add default via 10.1.0.2 table 100", "rule add from 10.1.0.1 table 100")
+    wait_for(lambda: "line2" in our_table(home), "a rule for the line")
+    assert arrives(outside, "10.1.0.1", home.gateway, family=socket.AF_INET)
+    assert_filtered(agent, datagram(outside, LAN_HOST, home.lan, family=socket.AF_INET))
 
 
 def test_a_stop_that_leaves_the_table_says_so_and_cleanup_finishes_it(home):

@@ -2,10 +2,12 @@
 
 import json
 
+import pytest
+
 from clat.lab.home import GATEWAY, INTERFACES, SERVER, full_home
 from clat.lab.network import wait_for
 from clat.lab.traffic import ping
-from tests.lab.support import add_neighbour, start_learning, wait_for_ipv4, wait_for_slaac
+from tests.lab.support import add_neighbour, start, start_learning, wait_for_ipv4, wait_for_slaac
 from tests.lab.test_doctor import doctor, first_fault
 
 
@@ -64,3 +66,22 @@ def test_the_lan_check_without_an_agent(lab):
     assert lan_check(home.gateway, *INTERFACES)["ok"]
     home.gateway.ip("route add unreachable 2001:db8:aa00::/56")
     assert "has no prefix, although" in lan_check(home.gateway, *INTERFACES)["detail"]
+
+
+@pytest.mark.parametrize(
+    "diversion",
+    [
+        ["route add 192.168.1.0/25 dev other"],
+        ["route add default dev other table 9", "rule add to 192.168.1.0/24 table 9"],
+    ],
+)
+def test_a_lan_whose_subnet_is_routed_elsewhere(home, diversion):
+    agent = start(home)
+    add_neighbour(home.gateway, "other", "172.17.0")
+    home.gateway.ip(*diversion)
+    text = "packets for hosts on the LAN lan, such as 192.168.1.64, are routed to other"
+    agent.wait_for("up", warning=text)
+    assert not ping(home.lan, SERVER, timeout=0.3)
+    assert text in " ".join(agent.clat("doctor", "--config", "/dev/null", "--target", SERVER).stdout.split())
+    home.gateway.ip("link delete other")
+    agent.wait_for("up", problems=[])

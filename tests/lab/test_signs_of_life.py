@@ -40,3 +40,12 @@ def test_one_way_traffic_raises_no_alarm(home, peer):
         wait_for(lambda: agent.log.count("so we ping 192.0.2.1") >= 2, "a second probe", timeout=60)
     assert f"so we ping {SERVER}" in agent.log
     assert [event["text"] for event in agent.status()["events"] if event["text"].startswith("degraded")] == []
+
+
+def test_the_provider_is_not_blamed_for_another_firewall(home):
+    agent = start(home)
+    home.gateway.nft("table ip6 other { chain forward { type filter hook forward priority 0; policy drop; }; }")
+    home.lan.start("ping", "-i0.2", "-w30", SERVER)
+    status = agent.wait_for("degraded", broken_step="translator")
+    assert (status["problems"][0]["code"], status["problems"][0]["side"]) == ("translator-blocked", "local")
+    assert "no-replies" not in [each["code"] for each in status["problems"]]

@@ -14,6 +14,7 @@ from clat.lab.stranger import Stranger
 
 OPEN = Work("The LAN is open to unsolicited packets", "ms")
 BLOCKLIST_SIZE = 200_000
+MANY_RULES = 20_000
 _TURNS = 300  # We watch for this many of the stranger's turns after an accident.
 
 Accident = Callable[[], None]
@@ -43,6 +44,7 @@ def measure(lab: Lab, run: Run) -> None:
         elements = ", ".join(str(IPv4Address("10.0.0.0") + 2 * number) for number in range(BLOCKLIST_SIZE))
         home.gateway.nft(f"table ip blocklist {{ set hosts {{ type ipv4_addr; elements = {{ {elements} }}; }}; }}")
         take("beside a blocklist", partial(_deletion, home))
+        take("many rules reloaded", partial(_reload_of_many_rules, home))
 
 
 def _open_milliseconds(stranger: Stranger, accident: Accident) -> float:
@@ -56,6 +58,13 @@ def _open_milliseconds(stranger: Stranger, accident: Accident) -> float:
 def _deletion(home: Home, break_nft: Callable[[], None] = lambda: None) -> Accident:
     break_nft()
     return partial(home.gateway.nft, "delete table inet clat")
+
+
+def _reload_of_many_rules(home: Home) -> Accident:
+    rules = "\n".join(f"ip saddr {IPv4Address('10.0.0.0') + number} drop" for number in range(MANY_RULES))
+    script = f"table ip many {{ chain unused {{\n{rules}\n}}; }}"
+    home.gateway.nft(f"table ip many\ndelete table ip many\n{script}")
+    return partial(home.gateway.nft, f"flush ruleset\n{script}")
 
 
 def _plug_spare_uplink(home: Home, stranger: Stranger) -> Accident:

@@ -7,6 +7,7 @@ masqueraded onto the interface that has native IPv4.
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from ipaddress import IPv4Address, IPv4Network, IPv6Address
 from typing import NamedTuple
 
@@ -28,7 +29,7 @@ class Nat:
     native_addresses: tuple[IPv4Address, ...] = ()
     shared: SharedAddress | None = None
 
-    @property
+    @cached_property
     def our_hosts(self) -> tuple[IPv4Network, ...]:
         return collapsed(self.mapped + self.behind_lans)
 

@@ -10,17 +10,16 @@ from clat.model.facts import Facts
 from clat.model.kernel import IpRule, Kernel, KnownLink
 from clat.services.firewall.config import Pinhole
 from clat.services.firewall.nat import Nat, SharedAddress
-from clat.services.firewall.uplinks import distrusted_links
+from clat.services.firewall.uplinks import other_ways_out, uplinks_to_filter
 from clat.topology.topology import Topology
-
-BLACKHOLE_PRIORITY = 1  # It comes right after the rule for our own addresses.
 
 
 @dataclass(frozen=True)
 class Policy:
     device: str
     wan: str | None = None
-    uplinks: tuple[KnownLink, ...] = ()  # These are `wan` and every other link that we distrust.
+    uplinks: tuple[KnownLink, ...] = ()  # These are `wan` and every other link that is or was an uplink.
+    other_ways_out: tuple[str, ...] = ()  # These links may reach the gateway, but not the LANs.
     lans: tuple[str, ...] = ()
     bridges: tuple[str, ...] = ()  # These are the uplinks and LANs that are bridges.
     filters_translated: bool = True
@@ -38,8 +37,12 @@ class Policy:
     providers_unique_local: tuple[IPv6Network, ...] = ()  # These destinations may leave all the same.
     tunnelled_lans: tuple[str, ...] = ()  # A VPN carries their IPv4, so they must not reach `pref64` by themselves.
     pref64: IPv6Network | None = None
-    own_error_source: IPv4Address | None = None  # If it is set, replies from the NAT64 are counted, except from here.
+    own_error_source: IPv4Address | None = None  # Errors that are translated from IPv6 routers have this source.
     nat: Nat = Nat()
+
+    @property
+    def counts_replies(self) -> bool:
+        return self.own_error_source is not None
 
 
 def plan_policy(config: Config, facts: Facts, topology: Topology) -> Policy:
@@ -48,11 +51,12 @@ def plan_policy(config: Config, facts: Facts, topology: Topology) -> Policy:
     # A prefix that a LAN shares with the uplink has hosts on both sides.
     ours_alone = [prefix for prefix in lan_prefixes if prefix != topology.subnets.extended]
     nat64_is_only_peer = not config.eam
-    uplinks = distrusted_links(config, facts, topology)
+    uplinks = uplinks_to_filter(config, facts, topology)
     return Policy(
         device=config.device,
         wan=topology.uplink.name,
         uplinks=uplinks,
+        other_ways_out=other_ways_out(config, facts.kernel, uplinks),
         lans=config.lan,
         bridges=bridges_among(facts.kernel, [*config.lan, *(link.name for link in uplinks)]),
         filters_translated=config.firewall.enabled is not False,
@@ -82,14 +86,14 @@ def bridges_among(kernel: Kernel, names: Iterable[str | None]) -> tuple[str, ...
 def blackholes(policy: Policy) -> Iterator[IpRule]:
     """Yields the rules that keep out all that the filter would, and more, while there is no filter."""
     if policy.filters_native:
-        for link in policy.uplinks:
-            yield IpRule(link.name, None, 4, priority=BLACKHOLE_PRIORITY)
-            yield IpRule(link.name, None, 6, priority=BLACKHOLE_PRIORITY)
+        for name in *(link.name for link in policy.uplinks), *policy.other_ways_out:
+            yield IpRule.blackhole(4, arriving_on=name)
+            yield IpRule.blackhole(6, arriving_on=name)
     if policy.filters_translated:
         for prefix in policy.translated:
-            yield IpRule(None, None, 6, prefix, BLACKHOLE_PRIORITY)
+            yield IpRule.blackhole(6, to=prefix)
         # The shortcut is not routed as IPv6, and an earlier agent may have left routes for other prefixes.
-        yield IpRule(policy.device, None, 4, priority=BLACKHOLE_PRIORITY)
+        yield IpRule.blackhole(4, arriving_on=policy.device)
 
 
 def _providers_unique_local(topology: Topology) -> tuple[IPv6Network, ...]:

@@ -55,27 +55,27 @@ class _Rules:
         self.not_from_tun, self.not_to_tun = f'iifname != "{policy.device}"', f'oifname != "{policy.device}"'
         self.from_lans = f"iifname {interface_set(policy.lans)}"
         self._uplinks = list(quoted(dict.fromkeys(link.name for link in policy.uplinks)))
-        self.filters_wan = bool(policy.uplinks) and policy.filters_native
-        self.accept_reply = f"goto {REPLY_CHAIN}" if policy.own_error_source else "accept"
+        self.filters_uplinks = bool(policy.uplinks) and policy.filters_native
+        self.accept_reply = f"goto {REPLY_CHAIN}" if policy.counts_replies else "accept"
 
     @property
-    def from_wan(self) -> str:
+    def from_uplinks(self) -> str:
         return one_of("iifname", self._uplinks)
 
     @property
-    def to_wan(self) -> str:
+    def to_uplinks(self) -> str:
         return one_of("oifname", self._uplinks)
 
     def drop_from_uplinks(self, match: str = "") -> Iterator[str]:
         """The name holds for a link that is recreated, and the index for one that is renamed, even without an agent."""
         if self.policy.uplinks:
-            yield " ".join(filter(None, [self.from_wan, match, DROP]))
+            yield " ".join(filter(None, [self.from_uplinks, match, DROP]))
         if indexes := [link.index for link in self.policy.uplinks if link.index]:
             yield " ".join(filter(None, [one_of("iif", indexes), match, DROP]))
 
     def count_reply(self) -> Iterator[str]:
         """An error of our own or of an IPv6 router comes from this source, and is no sign of life from the NAT64."""
-        if self.policy.own_error_source and self.policy.filters_translated:
+        if self.policy.counts_replies and self.policy.filters_translated:
             yield f"ip saddr != {self.policy.own_error_source} counter"
             yield "accept"
 
@@ -95,7 +95,7 @@ class _Rules:
     def input_established(self) -> Iterator[str]:
         if not self.policy.filters_translated:
             return
-        yield from self._drop_forged_from_wan()
+        yield from self._drop_forged_from_uplinks()
         yield from self._accept_replies("established,related")
         yield from self._drop_forged_from_tun()
 
@@ -112,7 +112,7 @@ class _Rules:
         if not self.policy.filters_translated:
             return
         yield f"{self.from_tun} {_IPV4} {DROP}"  # It has come from the Internet.
-        if self.filters_wan:
+        if self.filters_uplinks:
             yield from self._accept_what_keeps_the_uplink_up()
             yield from self.drop_from_uplinks()
 
@@ -121,10 +121,10 @@ class _Rules:
         policy = self.policy
         if policy.filters_native and policy.stale_prefixes:  # This tells a host to stop using one (RFC 7084, L-14).
             yield f"{self.from_lans} ip6 saddr {set_of(policy.stale_prefixes)} reject with icmpv6 type policy-fail"
-        if self.filters_wan and policy.tunnelled_lans and policy.pref64:
+        if self.filters_uplinks and policy.tunnelled_lans and policy.pref64:
             # This also ends the flows that are older than the VPN. The error makes a host fall back to IPv4 at once.
             lans = interface_set(policy.tunnelled_lans)
-            yield f"{self.to_wan} iifname {lans} ip6 daddr {policy.pref64} {_REJECT}"
+            yield f"{self.to_uplinks} iifname {lans} ip6 daddr {policy.pref64} {_REJECT}"
         if not policy.filters_translated:
             return
         yield from self._accept_replies("established")
@@ -136,7 +136,7 @@ class _Rules:
         yield from self._drop_forged_from_tun()
 
     def forward_new(self) -> Iterator[str]:
-        yield from self._drop_forged_from_wan()
+        yield from self._drop_forged_from_uplinks()
         yield from self._drop_what_must_not_leave()
         if not self.policy.filters_translated:
             return
@@ -148,7 +148,7 @@ class _Rules:
     def _accept_replies(self, states: str) -> Iterator[str]:
         our_hosts = self.policy.nat.our_hosts
         if not (self.policy.untracked_pref64 and our_hosts):
-            if self.policy.own_error_source:
+            if self.policy.counts_replies:
                 yield f"ct state {states} {_IPV4} {self.from_tun} {self.accept_reply}"
             yield f"ct state {states} accept"
             return
@@ -161,37 +161,37 @@ class _Rules:
         if our_hosts := self.policy.nat.our_hosts:
             yield f"{self.from_tun} ip saddr {set_of(our_hosts)} {DROP}"
 
-    def _drop_forged_from_wan(self) -> Iterator[str]:
-        if not self.filters_wan:
+    def _drop_forged_from_uplinks(self) -> Iterator[str]:
+        if not self.filters_uplinks:
             return
         # Duplicate address detection sends from the unspecified address, which lies in ::/96.
-        yield f"{self.from_wan} ip6 saddr {_BOGONS} ip6 saddr != :: {DROP}"
+        yield f"{self.from_uplinks} ip6 saddr {_BOGONS} ip6 saddr != :: {DROP}"
         if self.policy.never_from_wan:
-            yield f"{self.from_wan} ip6 saddr {set_of(self.policy.never_from_wan)} {DROP}"
+            yield f"{self.from_uplinks} ip6 saddr {set_of(self.policy.never_from_wan)} {DROP}"
 
     def _accept_what_keeps_the_uplink_up(self) -> Iterator[str]:
-        yield f"{self.from_wan} icmpv6 type {_ICMPV6_ON_LINK} accept"
-        yield f"{self.from_wan} icmpv6 type echo-request limit rate 20/second accept"
+        yield f"{self.from_uplinks} icmpv6 type {_ICMPV6_ON_LINK} accept"
+        yield f"{self.from_uplinks} icmpv6 type echo-request limit rate 20/second accept"
         # DHCPv6 asks by multicast, so connection tracking does not know its answers.
-        yield f"{self.from_wan} ip6 daddr fe80::/10 udp dport 546 accept"
-        yield f"{self.from_wan} ip6 daddr ff02::1 udp dport 5350 accept"  # These are PCP's announcements.
-        yield f"{self.from_wan} {_IPV4} udp sport 67 udp dport 68 accept"  # This is for the system's DHCPv4 client.
+        yield f"{self.from_uplinks} ip6 daddr fe80::/10 udp dport 546 accept"
+        yield f"{self.from_uplinks} ip6 daddr ff02::1 udp dport 5350 accept"  # These are PCP's announcements.
+        yield f"{self.from_uplinks} {_IPV4} udp sport 67 udp dport 68 accept"  # This is for the system's DHCPv4 client.
 
     def _drop_what_must_not_leave(self) -> Iterator[str]:
         """RFC 6092 §3.1 lists these."""
         policy = self.policy
-        if not self.filters_wan:
+        if not self.filters_uplinks:
             return
-        yield f"{self.to_wan} ip6 daddr {_BOGONS} {DROP}"
-        yield f"{self.from_wan} rt type 0 {DROP}"  # This routing header is deprecated (RFC 5095).
-        yield f"{self.to_wan} rt type 0 {DROP}"
+        yield f"{self.to_uplinks} ip6 daddr {_BOGONS} {DROP}"
+        yield f"{self.from_uplinks} rt type 0 {DROP}"  # This routing header is deprecated (RFC 5095).
+        yield f"{self.to_uplinks} rt type 0 {DROP}"
         if policy.keeps_unique_local_in:  # RFC 7084, ULA-4
             is_private = f"ip6 daddr {UNIQUE_LOCAL} {none_of('ip6 daddr', policy.providers_unique_local)}".rstrip()
-            yield f"{self.to_wan} {is_private} {self.not_from_tun} {_REJECT}"
+            yield f"{self.to_uplinks} {is_private} {self.not_from_tun} {_REJECT}"
         if not policy.lans:
             return
         if policy.keeps_unique_local_in:
-            yield f"{self.to_wan} {self.from_lans} ip6 saddr {UNIQUE_LOCAL} {DROP}"
+            yield f"{self.to_uplinks} {self.from_lans} ip6 saddr {UNIQUE_LOCAL} {DROP}"
         if policy.lan_prefixes:
             yield f"{self.from_lans} ip6 saddr != {set_of(policy.lan_prefixes)} {DROP}"
         else:
@@ -202,7 +202,7 @@ class _Rules:
             yield f"{self.to_tun} icmpv6 type {_ICMPV6_ERRORS} accept"
         elif not self.policy.tracks_ipv6:  # With explicit mappings, any IPv6 host may be a peer.
             yield f"{self.to_tun} {_IPV6} ct state untracked accept"
-        if self.policy.own_error_source:
+        if self.policy.counts_replies:
             yield f"ct state related {_IPV4} {self.from_tun} {self.accept_reply}"
         yield "ct state related accept"
 
@@ -222,9 +222,12 @@ class _Rules:
         yield f"{self.from_tun} {_IPV4} {DROP}"
         # A neighbour on the uplink must not send IPv4 through our translator.
         yield from self.drop_from_uplinks(self.to_tun)
-        if not self.filters_wan:
+        if not self.filters_uplinks:
             return
+        if others := self.policy.other_ways_out:  # Someone's port forwarding from there still works.
+            to_lans = f"oifname {interface_set(self.policy.lans)}"
+            yield f"iifname {interface_set(others)} {to_lans} ct status & dnat == 0 {DROP}"
         if self.policy.passes_ipsec:  # RFC 6092, REC-21, REC-22 and REC-24
-            yield f"{self.from_wan} {_IPV6} meta l4proto {_ESP_AND_AH} accept"
-            yield f"{self.from_wan} {_IPV6} udp dport 500 accept"
+            yield f"{self.from_uplinks} {_IPV6} meta l4proto {_ESP_AND_AH} accept"
+            yield f"{self.from_uplinks} {_IPV6} udp dport 500 accept"
         yield from self.drop_from_uplinks()

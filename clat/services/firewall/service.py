@@ -1,6 +1,7 @@
 """The firewall service: it plans the filter and the NAT, which the reconciler loads, and notices other firewalls."""
 
 import asyncio
+import logging
 from collections.abc import Iterator
 from dataclasses import replace
 from ipaddress import IPv4Address
@@ -24,6 +25,7 @@ from clat.services.firewall.timeouts import IDLE_TIMEOUTS
 from clat.services.firewall.uplinks import to_remember
 from clat.topology.topology import Topology
 
+log = logging.getLogger(__name__)
 NEARLY_FULL = 0.9
 CONNTRACK_FULL = warning(
     "conntrack-full",
@@ -37,7 +39,8 @@ ROUTES_IGNORED = warning("routes-ignored", Step.LAN, Side.LOCAL, "Route wider pr
 class FirewallPlan(NamedTuple):
     nat: Nat
     local_networks: tuple[Network, ...]  # Flows to these never reach the translator or the uplink.
-    distrusted: tuple[str, ...]
+    wan: str | None
+    filtered: tuple[str, ...]
     remembered: tuple[KnownLink, ...]
 
 
@@ -52,6 +55,7 @@ class FirewallService(Service[FirewallPlan]):
         super().__init__(context)
         self._other_firewalls = OtherFirewalls()
         self._nat = Nat()
+        self._filtered: tuple[str, ...] = ()
 
     async def facts(self, facts: Facts) -> Facts:
         former_uplinks = self._context.store.journal.value.uplinks
@@ -64,8 +68,9 @@ class FirewallService(Service[FirewallPlan]):
         plan = FirewallPlan(
             nat=policy.nat,
             local_networks=subnets + policy.nat.behind_lans,
-            distrusted=tuple(link.name for link in policy.uplinks) if policy.filters_native else (),
-            remembered=to_remember(config, kernel, policy.uplinks),
+            wan=policy.wan,
+            filtered=tuple(link.name for link in policy.uplinks) if policy.filters_native else (),
+            remembered=to_remember(config, facts, topology, policy.uplinks),
         )
         # On OpenWrt, the time-outs are firewall4's to choose.
         tracks_flows = (policy.filters_translated or policy.nat.mapped) and not facts.provided
@@ -83,6 +88,10 @@ class FirewallService(Service[FirewallPlan]):
     async def apply(self, plan: FirewallPlan) -> None:
         journal = self._context.store.journal
         journal.save(replace(journal.value, uplinks=plan.remembered))
+        for name in plan.filtered:
+            if name not in (plan.wan, *self._filtered):
+                log.info("%s is filtered like an uplink; if it is none, name it in firewall.trusted", name)
+        self._filtered = plan.filtered
         if plan.nat != self._nat and plan.nat.behind_lans:
             await _forget_flows_without_their_masquerade(plan)
         self._nat = plan.nat
@@ -94,7 +103,7 @@ class FirewallService(Service[FirewallPlan]):
                 yield CONNTRACK_FULL.saying(f"the connection table is nearly full, at its limit of {limit:,} flows")
 
     def status(self, plan: FirewallPlan, status: Status) -> None:
-        status.filtered = plan.distrusted
+        status.filtered = plan.filtered
 
 
 async def _forget_flows_without_their_masquerade(plan: FirewallPlan) -> None:

@@ -8,7 +8,7 @@ from clat.model.flows import FlowKind
 from clat.model.kernel import Kernel
 from clat.model.names import Side, Step
 from clat.model.problem import Problem, warning
-from clat.topology.lans import Lan
+from clat.topology.lans import Lan, queries_for_hosts
 from clat.topology.topology import Topology
 
 LAN_MISSING = warning("lan-missing", Step.LAN, Side.LOCAL, "Plug it in or create it, or correct its name in `lan`.")
@@ -20,6 +20,9 @@ LAN_WITHOUT_IPV4 = warning(
     Step.LAN,
     Side.LOCAL,
     "Give it an address with its subnet, such as 192.168.1.1/24, in the system's network settings.",
+)
+LAN_DIVERTED = warning(
+    "lan-diverted", Step.LAN, Side.LOCAL, "Find the route or rule with `ip route get`, or give the LAN another subnet."
 )
 LAN_WITHOUT_IPV6 = warning(
     "lan-without-ipv6",
@@ -51,8 +54,8 @@ def lan_problems(config: Config, facts: Facts, topology: Topology) -> Iterator[P
         if config.is_clat and (down := link_problem(kernel, lan.name)):
             yield down
             continue
-        if config.is_clat and (without_ipv4 := ipv4_problem(kernel, lan.name)):
-            yield without_ipv4
+        if config.is_clat and (unreachable := ipv4_problem(kernel, lan.name) or route_problem(kernel, lan.name)):
+            yield unreachable
         if config.advertises and kernel.lacks_ipv6(lan.name):
             yield LAN_WITHOUT_IPV6.saying(f"IPv6 is switched off on the LAN {lan.name}, so it has only IPv4")
         elif _should_have_a_prefix(config, facts, topology) and (without_prefix := _prefix_problem(topology, lan)):
@@ -83,6 +86,15 @@ def ipv4_problem(kernel: Kernel, lan: str) -> Problem | None:
     if addresses:
         return LAN_WITHOUT_IPV4.saying(f"the LAN {lan} has no IPv4 subnet, only {addresses[0]}")
     return LAN_WITHOUT_IPV4.saying(f"the LAN {lan} has no IPv4 address")
+
+
+def route_problem(kernel: Kernel, lan: str) -> Problem | None:
+    """A container engine or a VPN may have chosen a subnet that overlaps the LAN's."""
+    for query in queries_for_hosts(kernel, lan):
+        if (outgoing := kernel.answers.get(query, lan)) != lan:
+            text = f"packets for hosts on the LAN {lan}, such as {query.destination}, are routed to {outgoing}"
+            return LAN_DIVERTED.saying(text)
+    return None
 
 
 def _should_have_a_prefix(config: Config, facts: Facts, topology: Topology) -> bool:

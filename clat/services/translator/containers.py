@@ -7,7 +7,6 @@ from clat.config.schema import Config
 from clat.model.facts import Facts
 from clat.topology.topology import Topology
 
-_VIRTUAL_KINDS = "bridge", "veth", "netkit"
 MAX_LINKS = 64
 
 
@@ -22,7 +21,7 @@ def container_links(config: Config, facts: Facts, topology: Topology, version: i
         if name in (topology.uplink.name, config.device, *config.lan, *lead_outside):
             continue
         link = kernel.links[name]
-        is_new, is_virtual = link.index > baseline.last_ifindex, link.kind in _VIRTUAL_KINDS
-        if sum([is_new, is_virtual, someone_began_to_forward]) >= 2:
+        is_new = link.index > baseline.last_ifindex
+        if sum([is_new, link.is_virtual, someone_began_to_forward]) >= 2:
             names.append(name)
     return tuple(names[:MAX_LINKS])
