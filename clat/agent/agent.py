@@ -116,7 +116,7 @@ class Agent:
         while not self._stop_signal:
             began = now()
             self._changed.clear()
-            self._config = await self._reloads.read_if_wanted(self._config, self._rounds.facts.kernel)
+            self._config = await self._reloads.read_if_wanted(self._config, self._reconciler.dump)
             await self._rounds.run(self._config)
             self._publish()
             self._schedule_review()

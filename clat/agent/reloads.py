@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 
 from clat.agent import startup
 from clat.config.schema import Config
@@ -32,7 +32,7 @@ class Reloads:
         self.request()
         await done
 
-    async def read_if_wanted(self, config: Config, kernel: Kernel) -> Config:
+    async def read_if_wanted(self, config: Config, dump: Callable[[], Awaitable[Kernel]]) -> Config:
         """Returns the configuration for the next round. A bad file changes nothing."""
         if not self._is_wanted:
             return config
@@ -40,7 +40,7 @@ class Reloads:
         self._serve_waiting()
         try:
             new = await asyncio.to_thread(self._source.read)
-            _check(config, new, kernel)
+            _check(config, new, await dump())  # It may name an interface that no round has seen yet.
         except Exception as error:
             is_expected = isinstance(error, ClatError)
             log.warning("not reloaded: %s", error if is_expected else "internal error", exc_info=not is_expected)

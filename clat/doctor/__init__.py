@@ -26,9 +26,10 @@ async def examine(config: Config, kernel: Kernel, status: Status | None, target:
         measure.resolvers(survey),
         read_firewalls(survey),
     )
+    blocked_dhcpv6 = firewalls.check(Step.DELEGATION)
     results = [
-        checks.uplink(survey),
-        firewalls.check(Step.DELEGATION) or checks.delegation(survey, is_unrouted),
+        checks.uplink(survey, dhcpv6_is_blocked=bool(blocked_dhcpv6)),
+        blocked_dhcpv6 or checks.delegation(survey, is_unrouted),
         checks.pref64(survey, resolvers),
         check_translator(survey, target, trip, firewalls),
         checks.plat(survey, target, trip, sweep),

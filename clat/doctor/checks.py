@@ -37,7 +37,7 @@ def failed_with(step: Step, problem: Problem, detail: str | None = None) -> Chec
     return failed(step, problem.side, detail or problem.text, problem.advice)
 
 
-def uplink(survey: Survey) -> Check:
+def uplink(survey: Survey, dhcpv6_is_blocked: bool) -> Check:
     found, problem = survey.uplink, survey.uplink.problem
     if problem and problem.code == NO_ROUTER.code and survey.hears_router:
         detail = f"a router advertises on {found.name}, but the kernel has no route to it"
@@ -45,6 +45,8 @@ def uplink(survey: Survey) -> Check:
         return failed(Step.UPLINK, Side.LOCAL, detail, advice)
     if problem:
         return failed_with(Step.UPLINK, problem, f"no IPv6: {problem.text}")
+    if not survey.source and dhcpv6_is_blocked:
+        return untested(Step.UPLINK, f"{found.name} has no address, and can get none by DHCPv6")
     if not survey.source:
         return failed_with(Step.UPLINK, NO_ROUTER, f"no IPv6: {found.name} has no address and no delegation")
     return passed(Step.UPLINK, f"{found.name} has IPv6 as {survey.source}, MTU {found.mtu}")

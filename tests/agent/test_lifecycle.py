@@ -289,3 +289,12 @@ def test_a_stop_sees_a_container_that_no_round_has_seen_yet(gateway, kernel, mon
     kernel.addresses.append(address("docker0", "fd00:d0c::1/64"))
     gateway.stop()
     assert (kernel.sysctl("ipv6/conf/all/forwarding"), kernel.sysctl("ipv4/ip_forward")) == (1, 0)
+
+
+def test_a_reload_may_name_an_interface_that_no_round_has_seen_yet(gateway, kernel, monkeypatch):
+    gateway.start_up()
+    monkeypatch.setattr(kernel, "announce", lambda *_: None)
+    kernel.add_link("new")
+    gateway.config_file.write_text('wan = "wan"\nlan = ["lan", "new"]\ndns.enabled = false')
+    gateway.ask("reload")
+    assert gateway.status().lan == ("lan", "new")

@@ -110,8 +110,12 @@ def test_following_the_advice_ends_with_a_working_house(lab, name, command, drop
     assert_blocked(*probes, until=remove_it)
 
 
-def test_a_firewall_that_was_there_first_and_drops_dhcpv6(lab):
+@pytest.mark.parametrize("has_slaac", [1, 0])
+def test_a_firewall_that_was_there_first_and_drops_dhcpv6(lab, has_slaac):
     home = full_home(lab)
+    if not has_slaac:
+        home.gateway.sysctl("ipv6/conf/wan/autoconf", 0)
+        home.gateway.ip("address flush dev wan scope global")
     firewalls = Firewalls(home.gateway)
     firewalls.nft()
     agent = home.start_agent(*INTERFACES)
