@@ -192,6 +192,13 @@ def zone(value: object) -> str:
     return read_zone(text(value))
 
 
+def hex_bytes(value: object) -> bytes:
+    digits = re.sub("[: -]", "", text(value)) if value != "" else ""
+    if not re.fullmatch("([0-9A-Fa-f]{2})*", digits):
+        raise ValueError("is not hexadecimal; write two digits for each byte, like 0004686f6d65")
+    return bytes.fromhex(digits)
+
+
 def duid(value: object) -> bytes:
     digits = re.sub("[: -]", "", text(value))
     if not re.fullmatch("([0-9A-Fa-f]{2}){3,130}", digits):

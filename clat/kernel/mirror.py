@@ -135,10 +135,11 @@ class Mirror:
         usable = {index: link for index, link in self._links.items() if is_usable(link)}
         for index in filter(self._matters, usable):
             usable[index] = self._links[index] = with_sysctls(usable[index])
-        addresses = (each for each in self._addresses.values() if each.ifindex in usable and not each.has_failed_dad)
+        addresses = [each for each in self._addresses.values() if each.ifindex in usable]
         return Kernel(
             links={link.name: link for link in usable.values()},
-            addresses=tuple(address.on(usable[address.ifindex]) for address in addresses),
+            addresses=tuple(each.on(usable[each.ifindex]) for each in addresses if not each.has_failed_dad),
+            duplicate_addresses=tuple(each.on(usable[each.ifindex]) for each in addresses if each.has_failed_dad),
             unusable_links=frozenset(self._links.keys() - usable.keys()),
         )
 

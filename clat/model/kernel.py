@@ -161,6 +161,7 @@ class Kernel:
     ip_rules: tuple[IpRule, ...] = ()  # These are other people's, without the kernel's own three.
     answers: dict[RouteQuery, str] = field(default_factory=dict)  # Each names the outgoing interface, if there is one.
     unusable_links: frozenset[int] = frozenset()  # These indexes belong to links whose name cannot stand in a rule.
+    duplicate_addresses: tuple[Address, ...] = ()  # These have failed duplicate address detection.
     has_too_many_routes: bool = False  # Some that concern us were left out.
 
     def primary_name(self, name: str) -> str:

@@ -56,6 +56,7 @@ class Lease:
     rebind_at: float = FOREVER
     reconfigure_key: bytes = field(default=b"", repr=False)
     replay_counter: int = 0
+    omits_address: bool = False  # We got it by asking for no address, and go on so after a restart.
 
     def __post_init__(self) -> None:
         if len(self.server) > MAX_DUID_BYTES:

@@ -1,7 +1,7 @@
 """DHCPv6 messages and options. Section numbers are those of RFC 9915."""
 
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
 from ipaddress import IPv6Network
@@ -141,16 +141,30 @@ def build(message_type: MessageType, transaction_id: int, options: Iterable[Opti
     return header + b"".join(_build_option(code, body) for code, body in options)
 
 
-def client_ia(code: int, iaid: int, prefixes: Iterable[IPv6Network]) -> Option:
-    """Builds an IA_PD or IA_NA as a client sends it, with T1, T2 and all lifetimes zero."""
+def client_ia(
+    code: int, iaid: int, prefixes: Iterable[IPv6Network], excluded: Mapping[IPv6Network, IPv6Network]
+) -> Option:
+    """Builds an IA_PD or IA_NA as a client sends it, with T1, T2 and all lifetimes zero.
+
+    `excluded` holds the Prefix Exclude option for those of the prefixes that are to have one.
+    """
     body = struct.pack("!III", iaid, 0, 0)
     for prefix in prefixes:
         address = prefix.network_address.packed
         if code == OPTION_IA_PD:
-            body += _build_option(OPTION_IAPREFIX, struct.pack("!IIB16s", 0, 0, prefix.prefixlen, address))
+            inner = _build_pd_exclude(prefix, excluded[prefix]) if prefix in excluded else b""
+            body += _build_option(OPTION_IAPREFIX, struct.pack("!IIB16s", 0, 0, prefix.prefixlen, address) + inner)
         else:
             body += _build_option(OPTION_IAADDR, struct.pack("!16sII", address, 0, 0))
     return code, body
+
+
+def _build_pd_exclude(delegated: IPv6Network, excluded: IPv6Network) -> bytes:
+    """The option holds only the bits that follow the delegated prefix (RFC 6603 §4.2)."""
+    subnet_id = int(excluded.network_address) & int(delegated.hostmask)
+    left_aligned = (subnet_id << delegated.prefixlen).to_bytes(ADDRESS_SIZE)
+    size = (excluded.prefixlen - delegated.prefixlen + 7) // 8
+    return _build_option(OPTION_PD_EXCLUDE, bytes([excluded.prefixlen]) + left_aligned[:size])
 
 
 def _build_option(code: int, body: bytes) -> bytes:

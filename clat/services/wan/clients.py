@@ -7,11 +7,12 @@ import os
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from ipaddress import IPv6Address
 from typing import Any
 
 from clat.clock import now
 from clat.model.kernel import Interface
-from clat.model.learned import FOREVER, Learned, Lease, RaState, TimedPrefix
+from clat.model.learned import FOREVER, Learned, Lease, ProbeResult, RaState, TimedPrefix
 from clat.services import sockets
 from clat.services.base import Context
 from clat.services.drivers import Driver, Drivers, Reports
@@ -28,6 +29,8 @@ DUID_LL_ETHERNET = bytes.fromhex("0003 0001")  # RFC 9915 §11.4
 DUID_UUID = bytes.fromhex("0004")  # RFC 9915 §11.5
 DELEGATION_TIMEOUT = 2.5  # We wait this long for a first delegation before we settle for a mode that needs none.
 RELEASE_TIMEOUT = 2.5
+PORT_LOOK_INTERVAL = 5
+FREE_PORT_LOOKS = 3  # A client that is only being restarted must find its port free again.
 log = logging.getLogger(__name__)
 
 
@@ -38,6 +41,7 @@ class WanClients:
         self._store, self._changed = context.store, context.changed
         self._reports = Reports(self._gather, context.malformed)
         self._drivers, self._checks = Drivers(), Checks(self._reports)
+        self._port_watch: asyncio.Task[None] | None = None
         self._start_from(self._store.last_learned())
 
     def apply(self, plan: WanPlan) -> None:
@@ -55,6 +59,8 @@ class WanClients:
             lambda: self._drivers.run(kinds.PCP.name, interface, plan.pcp, self._start_pcp),
             lambda: self._drivers.run(kinds.DNS.name, interface, plan.dns, self._start_dns),
             lambda: self._checks.apply(plan),
+            lambda: self._inform_dhcpv6(plan),
+            lambda: self._watch_port(interface if plan.dhcpv6 else None),
             self._gather,
         )
 
@@ -83,12 +89,14 @@ class WanClients:
     def stop(self) -> None:
         self._drivers.stop()
         self._checks.apply(WanPlan())
+        self._watch_port(None)
 
     def _start_from(self, learned: Learned) -> None:
         self.stop()
         self.learned, self._planned_ra = learned, learned.ra
         self._routers = RouterListener(learned.ra)
         self._moves_seen = 0
+        self._last_delegation_probe: ProbeResult | None = None
         self._dhcpv6: dhcpv6.Client | None = None
         self._pcp: PcpClient | None = None
         self._dns: DnsDiscovery | None = None
@@ -105,8 +113,51 @@ class WanClients:
         if not self._store.state.duid:
             mac = plan.interface.mac  # With a DUID from the hardware, even a lost disk keeps the prefix.
             self._store.update_state(duid=DUID_LL_ETHERNET + mac if mac else DUID_UUID + os.urandom(16))
-        duid = plan.dhcpv6.duid or self._store.state.duid
-        return dhcpv6.Identity(duid, plan.dhcpv6.iaid, plan.dhcpv6.prefix_length, plan.asks_dhcpv6_for_pref64)
+        settings = plan.dhcpv6
+        return dhcpv6.Identity(
+            duid=settings.duid or self._store.state.duid,
+            iaid=settings.iaid,
+            length_hint=settings.prefix_length,
+            wants_pref64=plan.asks_dhcpv6_for_pref64,
+            request_address=_unless_auto(settings.request_address),
+            rapid_commit=_unless_auto(settings.rapid_commit),
+            extra_options=tuple((option.code, option.data) for option in settings.option),
+        )
+
+    def _inform_dhcpv6(self, plan: WanPlan) -> None:
+        """Tells the client what has become of its leases."""
+        driver = self._drivers.running.get(kinds.DHCPV6.name)
+        if not (self._dhcpv6 and driver):
+            return
+        self._dhcpv6.decline(plan.duplicates, now())
+        if (probe := plan.delegation_probe) and _outcome(probe) != _outcome(self._last_delegation_probe):
+            if probe.failures:
+                self._dhcpv6.delegation_is_unrouted(now())
+            else:
+                self._dhcpv6.delegation_is_routed()
+        self._last_delegation_probe = probe
+        driver.step()
+
+    def _watch_port(self, interface: Interface | None) -> None:
+        """Nothing tells us when another client leaves the port, so we look for as long as one has it."""
+        must_watch = interface and self.learned.dhcpv6_is_taken
+        if self._port_watch and (not must_watch or self._port_watch.done()):
+            self._port_watch.cancel()
+            self._port_watch = None
+        if interface and must_watch and not self._port_watch:
+            self._port_watch = asyncio.create_task(self._take_port_when_free(interface))
+
+    async def _take_port_when_free(self, interface: Interface) -> None:
+        times_free = 0
+        while times_free < FREE_PORT_LOOKS:
+            await asyncio.sleep(PORT_LOOK_INTERVAL)
+            try:
+                sockets.udp_socket(interface, port=dhcpv6.CLIENT_PORT).close()
+                times_free += 1
+            except OSError:
+                times_free = 0
+        self._drivers.stop(kinds.DHCPV6.name)  # The next round then starts it.
+        self._changed()
 
     def _start_router_listener(self, interface: Interface, _uplink: str) -> Driver:
         own = sockets.nd_socket(interface, nd.ROUTER_ADVERTISEMENT)
@@ -156,6 +207,8 @@ class WanClients:
         earlier, self.learned = self.learned, learned
         if replace(learned, ra=earlier_ra) != earlier or not is_mere_refresh(self._planned_ra, ra, now()):
             self._changed()
+        if _holds_anything(learned.lease) and not _holds_anything(earlier.lease):
+            self._routers.solicit_soon(now())  # The round that we have asked for sends it.
         if self._dhcpv6 and ra != earlier_ra:
             _pass_on_to_dhcpv6(self._dhcpv6, earlier_ra, ra)
             if driver := self._drivers.running.get(kinds.DHCPV6.name):
@@ -167,6 +220,21 @@ class WanClients:
         self._drivers.stop(kinds.PCP.name, kinds.DNS.name)
         self._pcp = self._dns = None
         self._learn(pcp_pref64=None, dns_pref64=None)
+        if self._dhcpv6:
+            self._dhcpv6.forget_information()
+
+
+def _unless_auto(setting: bool | str) -> bool | None:
+    return setting if isinstance(setting, bool) else None
+
+
+def _outcome(probe: ProbeResult | None) -> tuple[IPv6Address, int] | None:
+    """Each further failure is news too."""
+    return (probe.address, probe.failures) if probe else None
+
+
+def _holds_anything(lease: Lease) -> bool:
+    return bool(lease.delegations or lease.addresses)
 
 
 def _pass_on_to_dhcpv6(client: dhcpv6.Client, earlier: RaState, ra: RaState) -> None:

@@ -14,18 +14,24 @@ At most one exchange about leases runs at a time. The client is "bound" while no
 | REBIND            | all leases have expired        | SOLICIT                                    |
 | any               | the link comes up              | CONFIRMING_REBIND, or SOLICIT if no prefix |
 | CONFIRMING_REBIND | no Reply within CNF_MAX_RD     | bound                                      |
+| bound             | the prefix is not routed       | the steps of dhcpv6_recovery.py            |
 
-An INFORMATION_REQUEST runs beside these if routers set the M or O flag and no Reply has named a resolver.
+Three exchanges can run beside these: an INFORMATION_REQUEST if no Reply to them names a resolver, a DECLINE for an
+address that is a duplicate, and a TRIAL_SOLICIT in another style (dhcpv6_style.py).
 """
 
+from collections.abc import Collection
 from dataclasses import replace
 from ipaddress import IPv6Address
 
-from clat.model.learned import FOREVER, Information, Lease, alive, until
+from clat.model.learned import FOREVER, Information, Lease, alive
 from clat.services.machine import Send, jittered, rng
 from clat.services.wan.dhcpv6_exchange import CNF_MAX_RD, SOL_MAX_RT, Exchange, ExchangeType
+from clat.services.wan.dhcpv6_information import InformationKeeper
 from clat.services.wan.dhcpv6_lease import apply_reply, authenticate_reconfigure, usable_leases
-from clat.services.wan.dhcpv6_options import Identity, client_options
+from clat.services.wan.dhcpv6_options import Identity, Subject, client_options, held_in, offered_in
+from clat.services.wan.dhcpv6_recovery import Recovery
+from clat.services.wan.dhcpv6_style import Styles
 from clat.wire import dhcpv6 as wire
 from clat.wire.dhcpv6 import Message, MessageType, Status
 from clat.xlat.own_errors import RateLimit
@@ -39,8 +45,6 @@ SERVER_PORT = 547
 # Times are in seconds. The RFC's SOL_MAX_DELAY is 1, so that clients that boot together do not send together.
 # Python's start-up time already spreads us by as much.
 SOL_MAX_DELAY = 0.1
-IRT_DEFAULT = 86400
-IRT_MINIMUM = 600
 
 _MAX_DUID_SIZE = 130  # §11.1
 _MAX_PREFERENCE = 255  # §18.2.1
@@ -53,6 +57,7 @@ _MAX_RT_OPTIONS = {
 # The RFC leaves these values to the client.
 _RATE_LIMITED_DELAY = 1
 _SOLICIT_SOON = 3  # A Solicit that is due this soon needs no restart.
+_REPLY_SOON = 3
 _NO_PREFIX_DELAY = 0.5  # This doubles with each Reply that delegates no prefix.
 _MAX_DOUBLINGS = 20
 
@@ -61,17 +66,23 @@ class Client:
     def __init__(self, identity: Identity, lease: Lease, information: Information) -> None:
         self.identity = identity
         self.lease = lease
-        self.information = information
+        self._information = InformationKeeper(information)
         # A Solicit asks for these even after they have expired, so that the LANs may keep their addresses.
         self._previous_prefixes = [delegation.prefix for delegation in lease.delegations]
         self._exchange: Exchange | None = None
         self._solicit_at = FOREVER
         self._best_advertise: Message | None = None
         self._replies_without_prefix = 0
-        self._information_exchange: Exchange | None = None
-        self._information_request_at = FOREVER
+        self._styles = Styles(identity.request_address, identity.rapid_commit, lease.omits_address)
+        self._recovery = Recovery()
+        self._side_exchanges: dict[ExchangeType, Exchange] = {}
+        self._declined = Subject()
         self._server_max_rt: dict[ExchangeType, int] = {}
         self._rate_limit = RateLimit(per_second=1, burst=20)  # §14.1
+
+    @property
+    def information(self) -> Information:
+        return self._information.known
 
     @property
     def step(self) -> ExchangeType | None:
@@ -81,15 +92,16 @@ class Client:
     @property
     def deadline(self) -> float:
         for_leases = self._exchange.deadline if self._exchange else min(self.lease.renew_at, self._solicit_at)
-        if self._information_exchange:
-            return min(for_leases, self._information_exchange.deadline)
-        return min(for_leases, self._information_request_at)
+        return min(for_leases, self._styles.trial_at, *(exchange.deadline for exchange in self._exchanges()))
 
     def attach(self, now: float) -> None:
         """The link has come up. It may lead to another network, so a lease must be confirmed (§18.2.12)."""
         start = now + rng.uniform(0, SOL_MAX_DELAY)
         self._replies_without_prefix = 0
-        self._cancel_information_request()
+        self._recovery = Recovery()
+        self._cancel_side_exchanges()
+        # A Reply that confirms the lease may bring the information too, so we leave time for one.
+        self._information.refresh(start + _REPLY_SOON if self._expires_at > now else start)
         if alive(self.lease.delegations, now):
             self._exchange = Exchange(ExchangeType.CONFIRMING_REBIND, start, end=start + CNF_MAX_RD)
         else:
@@ -108,13 +120,35 @@ class Client:
 
     def want_information(self, now: float) -> None:
         """A router has set the M or O flag, so a server may know resolvers even if it assigns nothing (§18.2.6)."""
-        is_pending = self._information_exchange is not None or self._information_request_at != FOREVER
-        if not is_pending and not self.information.resolvers:
-            self._information_request_at = now
+        self._information.want(now)
+
+    def forget_information(self) -> None:
+        """The link leads to another network now. What the last server said about resolvers and the like is void."""
+        is_confirmed = self.lease.delegations and not self._exchange  # Then the new network's server has spoken.
+        if not is_confirmed:
+            self._information.forget()
+
+    def delegation_is_unrouted(self, now: float) -> None:
+        """A probe has just found that. The lease is kept until the server replaces it."""
+        is_backing_off = self.step in (ExchangeType.RENEW, ExchangeType.REBIND)
+        may_interrupt = not self._exchange or (is_backing_off and self._exchange is not self._recovery.exchange)
+        if self.lease.delegations and may_interrupt:
+            self._take_recovery_step(now)
+
+    def delegation_is_routed(self) -> None:
+        self._recovery = Recovery()
+
+    def decline(self, duplicates: Collection[IPv6Address], now: float) -> None:
+        """Gives back leased addresses that another host has (§18.2.8). The next Renew asks for others."""
+        declined = [each.prefix for each in self.lease.addresses if each.address in duplicates]
+        if declined:
+            kept = tuple(each for each in self.lease.addresses if each.prefix not in declined)
+            self.lease, self._declined = replace(self.lease, addresses=kept), Subject(self.lease.server, declined)
+            self._start_beside(ExchangeType.DECLINE, now)
 
     def release(self, now: float) -> None:
         """Gives the leases back (§18.2.7). `step` is None once that is over."""
-        self._cancel_information_request()
+        self._cancel_side_exchanges()
         self._solicit_at = FOREVER
         self._exchange = Exchange(ExchangeType.RELEASE, now) if self._expires_at > now else None
 
@@ -129,9 +163,24 @@ class Client:
         self._best_advertise = None
         self._solicit_at = FOREVER
 
-    def _cancel_information_request(self) -> None:
-        self._information_exchange = None
-        self._information_request_at = FOREVER
+    def _take_recovery_step(self, now: float) -> None:
+        if exchange := self._recovery.next_exchange(now):
+            self._exchange, self._best_advertise = exchange, None
+
+    def _start_beside(self, exchange_type: ExchangeType, now: float) -> None:
+        self._side_exchanges[exchange_type] = Exchange(exchange_type, now)
+
+    def _cancel_side_exchanges(self) -> None:
+        self._side_exchanges.clear()
+        self._information.exchange = None
+        self._styles.end_trials()
+
+    def _end_trials(self) -> None:
+        self._side_exchanges.pop(ExchangeType.TRIAL_SOLICIT, None)
+        self._styles.end_trials()
+
+    def _exchanges(self) -> list[Exchange]:
+        return [each for each in (self._exchange, self._information.exchange, *self._side_exchanges.values()) if each]
 
     # Timers
 
@@ -142,13 +191,14 @@ class Client:
             self._end_exchange_if_due(self._exchange, now)
         if not self._exchange:
             self._start_exchange_if_due(now)
-        if now >= self._information_request_at:
-            self._information_exchange = Exchange(ExchangeType.INFORMATION_REQUEST, now)
-            self._information_request_at = FOREVER
+        self._side_exchanges = {kind: each for kind, each in self._side_exchanges.items() if not each.has_failed(now)}
+        if now >= self._styles.trial_at:
+            self._styles.begin_trial()
+            self._start_beside(ExchangeType.TRIAL_SOLICIT, now)
 
         sends = []
-        for exchange in self._exchange, self._information_exchange:
-            if not exchange or now < exchange.transmit_at:
+        for exchange in self._exchanges():
+            if now < exchange.transmit_at:
                 continue
             if self._rate_limit.allows(now):
                 sends.append(self._transmit(exchange, now))
@@ -163,6 +213,8 @@ class Client:
                 self.lease = Lease()
             elif exchange.type is ExchangeType.REQUEST or self._expires_at <= now:
                 self._solicit(now)
+            elif exchange is self._recovery.exchange:
+                self._take_recovery_step(now)
         elif exchange.type is ExchangeType.SOLICIT and self._best_advertise:
             # Advertise messages are collected until the first RT has elapsed (§18.2.1).
             first_rt_has_elapsed = now >= exchange.transmit_at or exchange.transmissions > 1
@@ -181,12 +233,25 @@ class Client:
     def _transmit(self, exchange: Exchange, now: float) -> Send:
         exchange.record_transmission(now, self._server_max_rt.get(exchange.type))
         message_type = exchange.type.value.message_type
-        elapsed_time = exchange.elapsed_time(now)
-        options = client_options(
-            message_type, self.identity, elapsed_time, self.lease, self._best_advertise, self._previous_prefixes
-        )
+        if exchange.type is ExchangeType.SOLICIT:
+            self._styles.on_solicit(now)
+        style = self._styles.trial if exchange.type is ExchangeType.TRIAL_SOLICIT else self._styles.usual
+        subject = self._subject_of(message_type)
+        options = client_options(message_type, self.identity, style, exchange.elapsed_time(now), subject)
         data = wire.build(message_type, exchange.transaction_id, options)
         return Send(data, ALL_DHCP_RELAY_AGENTS_AND_SERVERS, SERVER_PORT)
+
+    def _subject_of(self, message_type: MessageType) -> Subject:
+        held = held_in(self.lease)
+        if message_type == MessageType.REQUEST and self._best_advertise:
+            return offered_in(self._best_advertise, self.identity)
+        if message_type == MessageType.SOLICIT:
+            return held._replace(prefixes=held.prefixes or self._previous_prefixes)
+        if message_type == MessageType.DECLINE:
+            return self._declined
+        if message_type == MessageType.INFORMATION_REQUEST:
+            return Subject(self._information.server)
+        return held
 
     # Messages from servers
 
@@ -203,16 +268,16 @@ class Client:
         if not exchange or message.type not in (MessageType.ADVERTISE, MessageType.REPLY):
             return
         self._record_max_rt(message)
+        if exchange.type is ExchangeType.TRIAL_SOLICIT:
+            self._on_answer_to_trial(message, now)
+            return
         if message.type == MessageType.ADVERTISE:
             self._on_advertise(message, exchange, now)
         else:
             self._on_reply(message, exchange, now)
 
     def _find_exchange(self, transaction_id: int) -> Exchange | None:
-        for exchange in self._exchange, self._information_exchange:
-            if exchange and exchange.transaction_id == transaction_id:
-                return exchange
-        return None
+        return next((each for each in self._exchanges() if each.transaction_id == transaction_id), None)
 
     def _record_max_rt(self, message: Message) -> None:
         """SOL_MAX_RT and INF_MAX_RT apply even if the message reports a failure (§18.2.9, §18.2.10)."""
@@ -237,15 +302,30 @@ class Client:
         if self._best_advertise and self._rank(advertise) <= self._rank(self._best_advertise):
             return
         self._best_advertise = advertise
+        if self._assigns(advertise, wire.OPTION_IA_PD):
+            self._end_trials()
         # There is no waiting for a better one after the highest preference, or after the first RT (§18.2.1).
         if advertise.preference == _MAX_PREFERENCE or exchange.transmissions > 1:
             self._exchange = Exchange(ExchangeType.REQUEST, now)
+
+    def _on_answer_to_trial(self, message: Message, now: float) -> None:
+        is_committed = message.type == MessageType.REPLY and wire.OPTION_RAPID_COMMIT in message.options
+        if not self._assigns(message, wire.OPTION_IA_PD) or not (is_committed or message.type == MessageType.ADVERTISE):
+            return
+        self._styles.adopt_trial()
+        self._end_trials()
+        if is_committed:
+            self._accept_reply(message, now, is_new_binding=True)
+        else:
+            self._exchange, self._best_advertise = Exchange(ExchangeType.REQUEST, now), message
 
     def _on_reply(self, reply: Message, exchange: Exchange, now: float) -> None:
         if reply.status == Status.UnspecFail:
             return  # Retransmission goes on, which limits the rate as §18.2.10 requires.
         if exchange.type is ExchangeType.INFORMATION_REQUEST:
-            self._on_information_reply(reply, now)
+            self._information.on_reply(reply, now)
+        elif exchange.type is ExchangeType.DECLINE:
+            del self._side_exchanges[exchange.type]
         elif exchange.type is ExchangeType.RELEASE:
             self.lease = Lease()
             self._exchange = None
@@ -256,12 +336,6 @@ class Client:
             self._accept_reply(reply, now, is_new_binding=True)
         else:
             self._on_renew_or_rebind_reply(reply, now)
-
-    def _on_information_reply(self, reply: Message, now: float) -> None:
-        self.information = reply.information()
-        self._information_exchange = None
-        refresh_time = reply.number(wire.OPTION_INFORMATION_REFRESH_TIME, 4) or IRT_DEFAULT
-        self._information_request_at = until(now, max(IRT_MINIMUM, refresh_time))  # §21.23
 
     def _on_renew_or_rebind_reply(self, reply: Message, now: float) -> None:
         ia_pd = reply.ia(wire.OPTION_IA_PD, self.identity.iaid)
@@ -286,8 +360,10 @@ class Client:
         self._exchange = None
         self._best_advertise = None
         if self._assigns_anything(reply):
-            self.information = reply.information()
+            self._information.on_reply_with_lease(reply, now)
         if self._assigns(reply, wire.OPTION_IA_PD):
+            self.lease = replace(self.lease, omits_address=not self._styles.usual.asks_for_address)
+            self._end_trials()
             self._solicit_at = FOREVER
             self._replies_without_prefix = 0
             self._previous_prefixes = [delegation.prefix for delegation in self.lease.delegations]
@@ -307,7 +383,7 @@ class Client:
         self.lease = lease
         requested_type = message.number(wire.OPTION_RECONF_MSG, 1)
         if requested_type == MessageType.INFORMATION_REQUEST:
-            self._information_request_at = now
+            self._information.request(now, lease.server)
         elif requested_type == MessageType.REBIND:
             self._exchange = Exchange(ExchangeType.REBIND, now, end=self._expires_at)
         elif requested_type == MessageType.RENEW:

@@ -22,6 +22,8 @@ REB_TIMEOUT = 10
 REB_MAX_RT = 600
 INF_TIMEOUT = 1
 INF_MAX_RT = 3600
+DEC_TIMEOUT = 1
+DEC_MAX_RC = 4
 REL_TIMEOUT = 1
 REL_MAX_RC = 2  # The RFC's default is 4, but the agent waits for this exchange when it stops.
 
@@ -39,11 +41,14 @@ class _Parameters(NamedTuple):
 
 class ExchangeType(Enum):
     SOLICIT = _Parameters(MessageType.SOLICIT, SOL_TIMEOUT, SOL_MAX_RT)
+    # This is a single Solicit in another style, whose answers we take for about two seconds.
+    TRIAL_SOLICIT = _Parameters(MessageType.SOLICIT, 2 * SOL_TIMEOUT, mrc=1)
     REQUEST = _Parameters(MessageType.REQUEST, REQ_TIMEOUT, REQ_MAX_RT, REQ_MAX_RC)
     RENEW = _Parameters(MessageType.RENEW, REN_TIMEOUT, REN_MAX_RT)
     REBIND = _Parameters(MessageType.REBIND, REB_TIMEOUT, REB_MAX_RT)
     # A client with delegated prefixes confirms them by a Rebind with the timing of a Confirm (§18.2.12).
     CONFIRMING_REBIND = _Parameters(MessageType.REBIND, CNF_TIMEOUT, CNF_MAX_RT)
+    DECLINE = _Parameters(MessageType.DECLINE, DEC_TIMEOUT, mrc=DEC_MAX_RC)
     RELEASE = _Parameters(MessageType.RELEASE, REL_TIMEOUT, mrc=REL_MAX_RC)
     INFORMATION_REQUEST = _Parameters(MessageType.INFORMATION_REQUEST, INF_TIMEOUT, INF_MAX_RT)
 

@@ -40,6 +40,8 @@ def apply_reply(lease: Lease, reply: Message, iaid: int, now: float, is_new_bind
     """Returns the lease after a Reply (§18.2.10.1). A new binding is the result of a Solicit or a Request."""
     ia_pd = reply.ia(wire.OPTION_IA_PD, iaid)
     ia_na = reply.ia(wire.OPTION_IA_NA, iaid)
+    if reply.options[wire.OPTION_SERVERID] != lease.server:  # A key is shared with one server alone (§20.4.2).
+        lease = replace(lease, reconfigure_key=b"", replay_counter=0)
     t1, t2 = _timers([ia for ia in (ia_pd, ia_na) if ia and usable_leases(ia)])
     lease = replace(
         lease,

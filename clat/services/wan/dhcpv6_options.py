@@ -1,11 +1,14 @@
 """Which options the DHCPv6 client puts into each message (RFC 9915 §18.2)."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from ipaddress import IPv6Network
+from types import MappingProxyType
+from typing import NamedTuple
 
 from clat.model.learned import Lease
 from clat.services.wan.dhcpv6_lease import usable_leases
+from clat.services.wan.dhcpv6_style import Style
 from clat.wire import dhcpv6 as wire
 from clat.wire.dhcpv6 import Message, MessageType, Option
 
@@ -18,50 +21,71 @@ class Identity:
     iaid: int = 1  # The IA_NA and the IA_PD have the same IAID.
     length_hint: int | None = None  # The prefix length to ask for (RFC 8168).
     wants_pref64: bool = False
+    request_address: bool | None = None  # With None, the client finds out what works. The same holds for the next.
+    rapid_commit: bool | None = None
+    extra_options: tuple[Option, ...] = field(default=(), repr=False)
+
+
+class Subject(NamedTuple):
+    """The server that a message is for, and the leases that it is about."""
+
+    server: bytes = b""
+    addresses: Sequence[IPv6Network] = ()
+    prefixes: Sequence[IPv6Network] = ()
+    excluded: Mapping[IPv6Network, IPv6Network] = MappingProxyType({})
+
+
+def offered_in(advertise: Message, identity: Identity) -> Subject:
+    addresses = usable_leases(advertise.ia(wire.OPTION_IA_NA, identity.iaid))
+    prefixes = usable_leases(advertise.ia(wire.OPTION_IA_PD, identity.iaid))
+    server = advertise.options[wire.OPTION_SERVERID]
+    return Subject(server, [each.prefix for each in addresses], [each.prefix for each in prefixes])
+
+
+def held_in(lease: Lease) -> Subject:
+    excluded = {each.prefix: each.excluded for each in lease.delegations if each.excluded}
+    addresses, prefixes = [each.prefix for each in lease.addresses], [each.prefix for each in lease.delegations]
+    return Subject(lease.server, addresses, prefixes, excluded)
 
 
 def client_options(
-    message_type: MessageType,
-    identity: Identity,
-    elapsed_time: int,
-    lease: Lease,
-    advertise: Message | None,
-    previous_prefixes: list[IPv6Network],
+    message_type: MessageType, identity: Identity, style: Style, elapsed_time: int, subject: Subject
 ) -> Iterator[Option]:
-    """Yields the options of one message.
-
-    A Request names the server and the leases of `advertise`, if there is one. All other messages name those of
-    `lease`. A Solicit asks for `previous_prefixes` if no prefix is held.
-    """
-    if message_type == MessageType.REQUEST and advertise:
-        server_duid = advertise.options[wire.OPTION_SERVERID]
-        addresses = [each.prefix for each in usable_leases(advertise.ia(wire.OPTION_IA_NA, identity.iaid))]
-        prefixes = [each.prefix for each in usable_leases(advertise.ia(wire.OPTION_IA_PD, identity.iaid))]
-    else:
-        server_duid = lease.server
-        addresses = [each.prefix for each in lease.addresses]
-        prefixes = [each.prefix for each in lease.delegations]
-    if message_type == MessageType.SOLICIT:
-        prefixes = prefixes or list(previous_prefixes)
-        if identity.length_hint:
-            prefixes.append(IPv6Network((0, identity.length_hint)))
-
     yield wire.OPTION_CLIENTID, identity.duid
-    if message_type in (MessageType.REQUEST, MessageType.RENEW, MessageType.RELEASE):
-        yield wire.OPTION_SERVERID, server_duid
+    if subject.server and message_type not in (MessageType.SOLICIT, MessageType.REBIND):
+        yield wire.OPTION_SERVERID, subject.server
     yield wire.OPTION_ELAPSED_TIME, elapsed_time.to_bytes(2)
-    if message_type != MessageType.RELEASE:
-        yield wire.OPTION_ORO, b"".join(code.to_bytes(2) for code in _requested_options(message_type, identity))
-    if message_type == MessageType.SOLICIT:
+    if message_type in (MessageType.RELEASE, MessageType.DECLINE):
+        yield from _leases_given_back(identity, subject)
+        return
+
+    yield wire.OPTION_ORO, _option_request(message_type, identity)
+    if message_type == MessageType.INFORMATION_REQUEST:
+        return
+    if message_type == MessageType.SOLICIT and style.rapid_commit:
         yield wire.OPTION_RAPID_COMMIT, b""
     if message_type in (MessageType.SOLICIT, MessageType.REQUEST):
         yield wire.OPTION_RECONF_ACCEPT, b""
-    if message_type == MessageType.INFORMATION_REQUEST:
-        return
-    for code, leases in (wire.OPTION_IA_NA, addresses), (wire.OPTION_IA_PD, prefixes):
-        # An empty IA asks the server for a lease, which a Release must not do.
-        if leases or message_type != MessageType.RELEASE:
-            yield wire.client_ia(code, identity.iaid, leases)
+    yield from (option for option in identity.extra_options if option[0] != wire.OPTION_ORO)
+    if style.asks_for_address:
+        yield wire.client_ia(wire.OPTION_IA_NA, identity.iaid, subject.addresses, {})
+    prefixes = list(subject.prefixes)
+    if message_type == MessageType.SOLICIT and identity.length_hint:
+        prefixes.append(IPv6Network((0, identity.length_hint)))
+    yield wire.client_ia(wire.OPTION_IA_PD, identity.iaid, prefixes, {})
+
+
+def _leases_given_back(identity: Identity, subject: Subject) -> Iterator[Option]:
+    """There is no empty IA, which would ask for a lease. A prefix names its excluded part (RFC 6603 §6.2)."""
+    for code, leases in (wire.OPTION_IA_NA, subject.addresses), (wire.OPTION_IA_PD, subject.prefixes):
+        if leases:
+            yield wire.client_ia(code, identity.iaid, leases, subject.excluded)
+
+
+def _option_request(message_type: MessageType, identity: Identity) -> bytes:
+    """A message may have only one such option, so the user's codes are added to ours."""
+    ours = b"".join(code.to_bytes(2) for code in _requested_options(message_type, identity))
+    return ours + b"".join(data for code, data in identity.extra_options if code == wire.OPTION_ORO)
 
 
 def _requested_options(message_type: MessageType, identity: Identity) -> list[int]:

@@ -9,7 +9,7 @@ from clat.kernel.state import KernelState
 from clat.model.addresses import ALL_IPV6
 from clat.model.facts import Facts
 from clat.model.kernel import LAST_RESORT, Address, Interface, Route
-from clat.model.learned import FOREVER, alive
+from clat.model.learned import FOREVER, ProbeResult, alive
 from clat.model.names import Pref64Source
 from clat.services.base import Planned
 from clat.services.wan.config import Dhcpv6Settings
@@ -37,12 +37,15 @@ class WanPlan:
     dns: DiscoveryTarget | None = None
     dad: TentativeAddress | None = None
     probes: tuple[Probe, ...] = ()
+    delegation_probe: ProbeResult | None = None  # It says whether the provider routes the best delegation.
+    duplicates: tuple[IPv6Address, ...] = ()  # These addresses of the uplink have failed duplicate address detection.
 
 
 def plan_wan(config: Config, facts: Facts, topology: Topology) -> Planned[WanPlan]:
     uplink = topology.uplink
     # Without its proxy entry, a probe gets no answer, and we would blame the provider for that.
     can_probe = facts.has_filter and topology.translation.proxy not in facts.refused_addresses
+    duplicates = (each for each in facts.kernel.duplicate_addresses if each.interface == uplink.name)
     plan = WanPlan(
         uplink=uplink.name,
         interface=uplink.interface,
@@ -52,6 +55,8 @@ def plan_wan(config: Config, facts: Facts, topology: Topology) -> Planned[WanPla
         dns=dns_target(config, uplink, topology.source, topology.pref64),
         dad=topology.translation.dad,
         probes=topology.translation.probes if can_probe else (),
+        delegation_probe=uplink.learned.probe_result(topology.subnets.source),
+        duplicates=tuple(IPv6Address(each.value.ip) for each in duplicates),
     )
     kernel = KernelState(
         addresses=tuple(_leased_addresses(facts, topology)),

@@ -39,6 +39,12 @@ class RouterListener:
         self._interval = RTR_SOLICITATION_INTERVAL
         self.deadline = now
 
+    def solicit_soon(self, now: float) -> None:
+        """Some providers advertise only to a customer who has a lease, and by then we have long backed off."""
+        if not alive(self.received.routers, now):
+            self._interval = RTR_SOLICITATION_INTERVAL
+            self.deadline = now
+
     def poll(self, now: float) -> list[Send]:
         if now < self.deadline:
             return []

@@ -1,81 +1,33 @@
-"""The client against a scripted server. scapy reads and writes the messages."""
+"""The DHCPv6 client against a server that keeps to the standard."""
 
-import hmac
 from ipaddress import IPv6Address, IPv6Network
 from itertools import pairwise
 
 import pytest
 from scapy.layers import dhcp6 as d
-from scapy.packet import Raw
 
 from clat.model.learned import Information, Lease, TimedPrefix
-from clat.services.wan.dhcpv6 import Client, Identity
 from clat.wire.cursor import Malformed
-
-DUID = bytes.fromhex("00030001020000000002")
-OLD, NEW = "2001:db8:aa00::/56", "2001:db8:bb00::/56"
-SOLICIT = 1
-ADVERTISE = 2
-REQUEST = 3
-RENEW = 5
-REBIND = 6
-REPLY = 7
-RECONFIGURE = 10
-
-UNSPEC_FAIL = 1
-NO_ADDRS_AVAIL = 2
-NO_BINDING = 3
-NO_PREFIX_AVAIL = 6
-
-
-def prefix(text=OLD, preferred=3000, valid=4000, **more):
-    return d.DHCP6OptIAPrefix(
-        prefix=text.split("/")[0], plen=int(text.split("/")[1]), preflft=preferred, validlft=valid, **more
-    )
-
-
-def delegation(*inner, t1=1000, t2=2000):
-    return d.DHCP6OptIA_PD(iaid=1, T1=t1, T2=t2, iapdopt=list(inner or [prefix()]))
-
-
-def status(code):
-    return d.DHCP6OptStatusCode(statuscode=code)
-
-
-class Wire:
-    """A client and its clock. The test plays the server."""
-
-    def __init__(self, lease=None, **identity):
-        self.client, self.now = Client(Identity(DUID, **identity), lease or Lease(), Information()), 0
-        self.client.attach(0)
-
-    def next(self):
-        """Runs the clock until the client sends, and returns the type of that message."""
-        for _ in range(5):
-            self.now = max(self.now, self.client.deadline)
-            if sent := self.client.poll(self.now):
-                self.last = d._dhcp6_dispatcher(sent[-1].data)
-                return self.last.msgtype
-        pytest.fail("a busy loop")
-
-    def answer(self, *options, message_type=REPLY, server=b"\0\2server", duid=DUID):
-        head = (
-            d.DHCP6(msgtype=message_type, trid=self.last.trid)
-            / d.DHCP6OptClientId(duid=Raw(duid))
-            / d.DHCP6OptServerId(duid=Raw(server))
-        )
-        self.client.receive(bytes(head) + b"".join(map(bytes, options)), IPv6Address("2001:db8::1"), self.now)
-
-    def bind(self, *options):
-        assert self.next() == SOLICIT
-        self.answer(*options or [delegation()], message_type=ADVERTISE)
-        assert self.next() == REQUEST
-        self.answer(*options or [delegation()])
-        return self
-
-    @property
-    def held(self):
-        return [str(each.prefix) for each in self.client.lease.delegations]
+from tests.services.wan.dhcpv6_wire import (
+    ADVERTISE,
+    NEW,
+    NO_ADDRS_AVAIL,
+    NO_BINDING,
+    NO_PREFIX_AVAIL,
+    OLD,
+    ONE_STYLE,
+    REBIND,
+    RENEW,
+    REQUEST,
+    SOLICIT,
+    UNSPEC_FAIL,
+    Wire,
+    address,
+    authentication,
+    delegation,
+    prefix,
+    status,
+)
 
 
 def test_solicit_carries_the_iaid_the_length_hint_and_the_oro():
@@ -87,7 +39,7 @@ def test_solicit_carries_the_iaid_the_length_hint_and_the_oro():
 
 
 def test_the_timeout_doubles_up_to_sol_max_rt_which_a_server_can_set():
-    wire = Wire()
+    wire = Wire(**ONE_STYLE)
     times = [wire.next() and wire.now for _ in range(18)]
     gaps = [later - earlier for earlier, later in pairwise(times)]
     assert 1 < gaps[0] <= 1.1
@@ -155,10 +107,9 @@ def test_a_prefix_is_taken_though_an_address_is_refused():
 
 
 def test_a_server_that_never_delegates_is_asked_ever_more_rarely():
-    wire = Wire()
-    address = d.DHCP6OptIA_NA(iaid=1, ianaopts=[d.DHCP6OptIAAddress(addr="2001:db8::5", preflft=9999, validlft=9999)])
+    wire = Wire(**ONE_STYLE)
     for _ in range(12):
-        wire.bind(address)
+        wire.bind(address("2001:db8::5"))
     assert wire.now > 900
     assert wire.client.lease.addresses[0].address == IPv6Address("2001:db8::5")
 
@@ -195,22 +146,9 @@ def test_foreign_and_broken_messages_change_nothing():
 
 
 def test_reconfigure_needs_the_key_and_is_not_replayed():
-    def authentication(counter, value_type, value):
-        return b"\0\x0b\0\x1c\3\1\0" + counter.to_bytes(8) + bytes([value_type]) + value
-
-    def reconfigure(key):
-        head = bytes(
-            d.DHCP6(msgtype=RECONFIGURE, trid=0)
-            / d.DHCP6OptClientId(duid=Raw(DUID))
-            / d.DHCP6OptServerId(duid=Raw(b"\0\2server"))
-        )
-        data = head + b"\0\x13\0\1\5" + authentication(2, 2, bytes(16))
-        wire.client.receive(data[:-16] + hmac.digest(key, data, "md5"), IPv6Address("fe80::1"), wire.now)
-        return wire.client.deadline == wire.now
-
     wire = Wire().bind(delegation(), authentication(1, 1, b"k" * 16))
-    assert not reconfigure(b"x" * 16)
-    assert reconfigure(b"k" * 16)
+    assert not wire.reconfigure(b"x" * 16)
+    assert wire.reconfigure(b"k" * 16)
     assert wire.next() == RENEW
     wire.answer(delegation())
-    assert not reconfigure(b"k" * 16)
+    assert not wire.reconfigure(b"k" * 16)

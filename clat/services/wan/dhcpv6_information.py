@@ -1,0 +1,52 @@
+"""What DHCPv6 has told us besides leases, and when to ask for that alone. Section numbers are those of RFC 9915."""
+
+from clat.model.learned import FOREVER, Information, until
+from clat.services.wan.dhcpv6_exchange import Exchange, ExchangeType
+from clat.wire import dhcpv6 as wire
+from clat.wire.dhcpv6 import Message
+
+IRT_DEFAULT = 86400
+IRT_MINIMUM = 600
+
+
+class InformationKeeper:
+    def __init__(self, known: Information) -> None:
+        self.known = known
+        self.exchange: Exchange | None = None  # This is the Information-request that is running or due next.
+        self.server = b""  # This server has told us by a Reconfigure to ask it (§18.2.11).
+        self._came_with_lease = False
+
+    def request(self, at: float, server: bytes = b"") -> None:
+        self.exchange, self.server = Exchange(ExchangeType.INFORMATION_REQUEST, at), server
+
+    def want(self, now: float) -> None:
+        if not self.exchange and not self.known.resolvers:
+            self.request(now)
+
+    def refresh(self, at: float) -> None:
+        """The link may lead elsewhere now (§18.2.12). What came with a lease is confirmed with that lease."""
+        self.exchange = None
+        if self.known.resolvers and not self._came_with_lease:
+            self.request(at)
+
+    def forget(self) -> None:
+        self.known, self.exchange, self._came_with_lease = Information(), None, False
+
+    def on_reply(self, reply: Message, now: float) -> None:
+        self.known = reply.information()
+        refresh_time = reply.number(wire.OPTION_INFORMATION_REFRESH_TIME, 4) or IRT_DEFAULT
+        self.request(min(FOREVER, until(now, max(IRT_MINIMUM, refresh_time))))  # §21.23
+
+    def on_reply_with_lease(self, reply: Message, now: float) -> None:
+        """Some servers name resolvers only to an Information-request, so a Reply without any erases nothing."""
+        named, known = reply.information(), self.known
+        self._came_with_lease = bool(named.resolvers)
+        if named.resolvers:
+            self.known, self.exchange = named, None
+        elif known.resolvers:
+            pcp_server, pref64 = named.pcp_server or known.pcp_server, named.pref64 or known.pref64
+            self.known = Information(known.resolvers, pcp_server, pref64)
+            if not self.exchange:  # What we keep must not stay unconfirmed for ever.
+                self.request(now)
+        else:
+            self.known = named
