@@ -95,6 +95,8 @@ def plat(survey: Survey, target: IPv4Address, trip: RoundTrip, sweep: PingSweep)
     advice = "Tell the provider that its NAT64 is down. To rule out the target itself, try another --target."
     if survey.pref64_source is Pref64Source.CONFIG:
         advice = f"Check that pref64 is the provider's prefix. If so: {advice}"
+    if survey.pref64_source in (Pref64Source.OWN_DNS, Pref64Source.FALLBACK):
+        advice = "The provider announces no NAT64. Check the one that you have chosen, or try another --target."
     detail = f"the NAT64 at {survey.pref64} is dead: nothing comes back from {target}"
     return failed(Step.PLAT, Side.PROVIDER, detail, advice)
 

@@ -21,7 +21,7 @@ from clat.services.drivers import Driver, MessageKind, Reports
 from clat.services.machine import StateMachine
 from clat.services.wan import kinds
 from clat.services.wan.pcp import PcpClient
-from clat.services.wan.plan import dns_target, pcp_target
+from clat.services.wan.plan import dns_target, own_dns_target, pcp_target
 from clat.services.wan.rfc7050 import DnsDiscovery
 from clat.services.wan.routers import RouterListener
 from clat.topology.native_ipv4 import native_route
@@ -112,6 +112,8 @@ async def _from_uplink(config: Config, kernel: Kernel) -> Survey:
     uplink = await _with_advertisements(config, kernel, _uplink(config, kernel, Learned()))
     if uplink.interface and not choose_pref64(config, uplink, now()):
         uplink = replace(uplink, learned=await _ask_for_pref64(config, uplink, uplink.interface))
+    if uplink.interface and not choose_pref64(config, uplink, now()):
+        uplink = replace(uplink, learned=await _ask_own_resolvers(config, kernel, uplink, uplink.interface))
     pref64 = choose_pref64(config, uplink, now())
     return Survey(
         config,
@@ -136,6 +138,17 @@ async def _with_advertisements(config: Config, kernel: Kernel, uplink: Uplink) -
     routers.attach(uplink.interface.mac, now())
     await run_until(lambda: routers.received.pref64, kinds.RA, routers, uplink.interface, bound_socket)
     return _uplink(config, kernel, Learned(uplink.name, routers.received))
+
+
+async def _ask_own_resolvers(config: Config, kernel: Kernel, uplink: Uplink, interface: Interface) -> Learned:
+    learned = replace(uplink.learned, delegation_deadline=0)  # The provider has had its time.
+    facts = Facts(now(), kernel, system_resolvers=system_resolvers())
+    target = own_dns_target(config, facts, replace(uplink, learned=learned), uplink.best_address, chosen=None)
+    if not target:
+        return learned
+    client = DnsDiscovery(target, None, now())
+    await run_until(lambda: client.offer, kinds.DNS, client, interface)
+    return replace(learned, own_dns_pref64=client.offer)
 
 
 async def _ask_for_pref64(config: Config, uplink: Uplink, interface: Interface) -> Learned:

@@ -83,7 +83,7 @@ class Information:
 
 @dataclass(frozen=True)
 class RaState:
-    """What the uplink's routers advertise. In each list, the newest entry comes first."""
+    """What the uplink's routers advertise. Each list has the best router's entries first, and then the newest."""
 
     routers: tuple[TimedPrefix, ...] = ()
     prefixes: tuple[TimedPrefix, ...] = ()
@@ -117,6 +117,11 @@ class Learned:
     unique_address: IPv6Address | None = field(default=None, metadata=stored_as("claimed"))
     conflicts: tuple[TimedPrefix, ...] = ()  # These addresses have failed it.
     probe_results: tuple[ProbeResult, ...] = field(default=(), metadata=stored_as("verdicts"))
+    own_dns_pref64: TimedPrefix | None = None  # This one comes from the user's own resolvers.
+
+    def provider_has_had_time(self, now: float) -> bool:
+        """Whether a provider that announces anything would have done so by now."""
+        return now >= self.delegation_deadline
 
     def probe_result(self, address: IPv6Address | None) -> ProbeResult | None:
         return next((result for result in self.probe_results if result.address == address), None)
@@ -133,7 +138,8 @@ class Learned:
             yield result.review_at
         advertised = *self.ra.routers, *self.ra.prefixes, *self.ra.resolvers, *self.ra.pref64
         leased = *self.lease.delegations, *self.lease.addresses
-        for each in *advertised, *leased, *self.conflicts, self.pcp_pref64, self.dns_pref64, self.platform_pref64:
+        pref64 = self.pcp_pref64, self.dns_pref64, self.own_dns_pref64, self.platform_pref64
+        for each in *advertised, *leased, *self.conflicts, *pref64:
             if each:
                 yield each.valid_until
                 yield each.preferred_until
@@ -146,3 +152,5 @@ class AdvertisedPrefix:
     interface: str
     prefix: IPv6Network
     stale_until: float | None = None  # It is None while the prefix is current.
+    resolver: IPv6Address | None = None  # We have advertised this address of ours in it, and the next as a route.
+    delegation: IPv6Network | None = None

@@ -39,6 +39,8 @@ class Pref64Source(StrEnum):
     RA = "ra"
     DHCPV6 = "dhcpv6"
     DNS = "dns"
+    OWN_DNS = "own-dns"  # This is a DNS64 that the user has chosen, and not the provider.
+    FALLBACK = "fallback"
 
 
 class DatapathKind(StrEnum):

@@ -26,6 +26,10 @@ class Pref64:
     def prefix(self) -> IPv6Network:
         return self.offer.prefix
 
+    @property
+    def is_announced(self) -> bool:
+        return self.source not in (Pref64Source.OWN_DNS, Pref64Source.FALLBACK)
+
 
 def configured_pref64(config: Config) -> Pref64 | None:
     return Pref64(TimedPrefix(config.fixed_pref64), Pref64Source.CONFIG) if config.fixed_pref64 else None
@@ -38,6 +42,15 @@ def choose_pref64(config: Config, uplink: Uplink, now: float) -> Pref64 | None:
         is_allowed = source is Pref64Source.PLATFORM or source in config.discovery.sources
         if is_allowed and (valid := alive(offers, now)):
             return Pref64(valid[0], source)
+    return _unannounced(config, uplink.learned, now)
+
+
+def _unannounced(config: Config, learned: Learned, now: float) -> Pref64 | None:
+    """These wait until the provider has had its chance, so that no flow begins through a NAT64 that we then leave."""
+    if Pref64Source.DNS in config.discovery.sources and (valid := alive([learned.own_dns_pref64], now)):
+        return Pref64(valid[0], Pref64Source.OWN_DNS)
+    if config.discovery.fallback_pref64 and learned.provider_has_had_time(now):
+        return Pref64(TimedPrefix(config.discovery.fallback_pref64), Pref64Source.FALLBACK)
     return None
 
 

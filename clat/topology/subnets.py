@@ -107,7 +107,7 @@ def _prefixes_in_use(facts: Facts, uplink: Uplink) -> list[IPv6Network]:
 def _cut(
     config: Config, facts: Facts, subnets: SubnetPlan, delegation: TimedPrefix, in_use: list[IPv6Network]
 ) -> SubnetPlan:
-    """Gives each LAN a /64 of this delegation, and the translator one unless it has one already."""
+    """Gives each LAN a /64 of this delegation, and the translator one if it has none and one is left."""
     taken = [prefix for prefix in in_use if prefix.subnet_of(delegation.prefix)]
     taken += [prefix for prefix in (delegation.excluded, config.clat_prefix) if prefix]
     lans = [lan for lan in config.lan if not any(each.prefix.subnet_of(delegation.prefix) for each in subnets.on(lan))]
@@ -121,13 +121,14 @@ def _cut(
 
     translator = subnets.translator
     if not translator and not config.clat_prefix:
-        first_lan_needs_it = bool(lans) and len(lowest) == 1
-        if not first_lan_needs_it:
+        # Without a /64 the translator makes do with one address, while a LAN would have no IPv6 at all.
+        is_one_left = len(lowest) > len(lans)
+        if is_one_left:
             translator = next(_free_subnets(delegation.prefix, taken, from_top=True), None)
 
     assigned = dict(subnets.assigned)
     for lan, subnet in zip(lans, lowest, strict=False):
-        if subnet != translator and not facts.kernel.lacks_ipv6(lan):
+        if not facts.kernel.lacks_ipv6(lan):
             assigned[lan] = [*assigned.get(lan, ()), replace(delegation, prefix=subnet, excluded=None)]
     return replace(subnets, assigned=assigned, translator=translator)
 

@@ -31,6 +31,7 @@ ND_OPT_PREF64 = 38  # RFC 8781
 # Flags of a Router Advertisement (§4.2) and of a Prefix Information option (§4.6.2).
 ND_RA_FLAG_MANAGED = 0x80
 ND_RA_FLAG_OTHER = 0x40
+_PREFERENCES = 0, 1, 0, -1  # The reserved value counts as medium.
 ND_OPT_PI_FLAG_ONLINK = 0x80
 ND_OPT_PI_FLAG_AUTO = 0x40
 
@@ -76,6 +77,7 @@ class Advertisement:
     routes: list[Entry] = field(default_factory=list)
     resolvers: list[Entry] = field(default_factory=list)
     pref64: list[Entry] = field(default_factory=list)
+    preference: int = 0  # It is 1 for high and -1 for low (RFC 4191 §2.2).
 
 
 def option(option_type: int, body: bytes) -> bytes:
@@ -159,6 +161,7 @@ def parse_advertisement(data: bytes) -> Advertisement:
     cursor = _after_header(data, ROUTER_ADVERTISEMENT)
     _, flags, router_lifetime = _RA_FIELDS.unpack(cursor.take(_RA_FIELDS.size))
     ra = Advertisement(router_lifetime, mentions_dhcpv6=bool(flags & (ND_RA_FLAG_MANAGED | ND_RA_FLAG_OTHER)))
+    ra.preference = _PREFERENCES[flags >> 3 & 0b11]
     for option_type, body in _options(cursor):
         with suppress(Malformed):  # An option with invalid contents is skipped, and the others still count.
             _add_option(ra, option_type, body)

@@ -8,6 +8,7 @@ import socket
 import struct
 import sys
 from collections import deque
+from functools import partial
 from ipaddress import IPv6Address, IPv6Network
 from typing import NamedTuple
 
@@ -86,6 +87,7 @@ class Advertisement(NamedTuple):
     resolvers: list
     pref64: list
     withdrawn: list
+    pref64_lifetime: int = 0
 
 
 class Network:
@@ -130,7 +132,8 @@ class Network:
         elif origin.kind == "packets":
             self.provider.on_packet(origin.interface, inet6.IPv6(data))
         else:
-            serve = {547: self.provider.on_dhcpv6, 53: self.provider.on_dns, 5351: self.provider.on_pcp}[port]
+            on_dns = partial(self.provider.on_dns, server=address)
+            serve = {547: self.provider.on_dhcpv6, 53: on_dns, 5351: self.provider.on_pcp}[port]
             if answer := serve(data):
                 origin.deliver(answer, ROUTER if port == 547 else address)
 
@@ -148,14 +151,15 @@ def _read_advertisement(data, to):
         elif isinstance(each, inet6.ICMPv6NDOptPREF64):
             length = (96, 64, 56, 48, 40, 32)[each.plc]
             (found.pref64 if each.scaledlifetime else found.withdrawn).append(f"{each.prefix}/{length}")
+            found = found._replace(pref64_lifetime=each.scaledlifetime * 8)
     return found
 
 
-def _option(code, body):
+def dhcpv6_option(code, body):
     return struct.pack("!HH", code, len(body)) + body
 
 
-def _options(data):
+def dhcpv6_options(data):
     while data:
         code, size = struct.unpack_from("!HH", data)
         yield code, data[4 : 4 + size]
@@ -170,6 +174,7 @@ class Provider:
         self.pref64, self.announces_by = PREF64, "ra"  # It may also be "dns", "pcp" or None.
         self.delegation = DELEGATION  # Without one, the DHCPv6 server is silent.
         self.carries = ["::/0"]  # Packets from any other source get no answer.
+        self.dns_rcode, self.other_dns64 = 0, []  # The resolvers in the list name the prefix in any case.
         self.duplicates = 0  # A neighbour claims this many of the next addresses that are tested.
         self.dhcpv6_seen, self.duids_seen, self.dad_seen = [], set(), []
 
@@ -182,29 +187,31 @@ class Provider:
         self._network.deliver("wan", _ADVERTISEMENT, message, sender, hop_limit=hop_limit)
 
     def on_dhcpv6(self, data):
-        kind, asked = data[0], dict(_options(data[4:]))
+        kind, asked = data[0], dict(dhcpv6_options(data[4:]))
         self.dhcpv6_seen.append(kind)
         self.duids_seen.add(asked[_CLIENTID].hex(":"))
         if not self.delegation:
             return None
         answer = bytes([ADVERTISE if kind == SOLICIT else REPLY]) + data[1:4]
-        answer += _option(_CLIENTID, asked[_CLIENTID]) + _option(_SERVERID, SERVER_DUID)
+        answer += dhcpv6_option(_CLIENTID, asked[_CLIENTID]) + dhcpv6_option(_SERVERID, SERVER_DUID)
         if kind == RELEASE:
             return answer
         # Whatever else the client holds is taken back with lifetimes of zero.
         prefix = IPv6Network(self.delegation)
         current = bytes([prefix.prefixlen]) + prefix.network_address.packed
-        held = [body[8:25] for code, body in _options(asked[_IA_PD][12:]) if code == _IAPREFIX and kind == RENEW]
+        held = [body[8:25] for code, body in dhcpv6_options(asked[_IA_PD][12:]) if code == _IAPREFIX and kind == RENEW]
         leases = [struct.pack("!II", 3600, 7200) + current, *(bytes(8) + each for each in held if each != current)]
         timers = asked[_IA_PD][:4] + struct.pack("!II", 60, 120)
-        answer += _option(_IA_PD, timers + b"".join(_option(_IAPREFIX, each) for each in leases))
+        answer += dhcpv6_option(_IA_PD, timers + b"".join(dhcpv6_option(_IAPREFIX, each) for each in leases))
         if kind == REQUEST:
-            answer += _option(_AUTH, struct.pack("!BBBQB", 3, 1, 0, 1, 1) + RECONFIGURE_KEY)
-        return answer + _option(_DNS_SERVERS, IPv6Address(RESOLVER).packed)
+            answer += dhcpv6_option(_AUTH, struct.pack("!BBBQB", 3, 1, 0, 1, 1) + RECONFIGURE_KEY)
+        return answer + dhcpv6_option(_DNS_SERVERS, IPv6Address(RESOLVER).packed)
 
-    def on_dns(self, data):
+    def on_dns(self, data, server):
         query, records = DNS(data), []
-        if self.announces_by == "dns":
+        if self.dns_rcode:
+            return DNS(id=query.id, qr=1, rcode=self.dns_rcode, qd=query.qd)
+        if self.announces_by == "dns" or server in self.other_dns64:
             synthesized = IPv6Network(self.pref64).network_address + 0xC00000AA
             records = [DNSRR(rrname="ipv4only.arpa", type="AAAA", ttl=600, rdata=str(synthesized))]
         return DNS(id=query.id, qr=1, ra=1, qd=query.qd, an=records)

@@ -41,9 +41,9 @@ def test_a_dead_lan_is_named_until_it_is_mended(lab):
 
 
 def test_a_delegation_that_is_too_small_for_the_second_lan(lab):
-    home = full_home(lab, delegation="2001:db8:aa00::/63")
+    home = full_home(lab, delegation="2001:db8:aa00::/64")
     add_neighbour(home.gateway, "guest", "192.168.2")
-    text = "the LAN guest has no IPv6, because the delegation 2001:db8:aa00::/63 has no /64 left for it"
+    text = "the LAN guest has no IPv6, because the delegation 2001:db8:aa00::/64 has no /64 left for it"
     home.start_agent(*INTERFACES, "--lan", "guest").wait_for("up", warning=text)
     assert first_fault(home.gateway) == ("lan", "provider", text)
 

@@ -32,9 +32,10 @@ def test_the_excluded_prefix_is_left_alone():
     )
 
 
-def test_the_translator_comes_before_a_second_lan():
+def test_every_lan_comes_before_the_translator():
     result = plan(timed("2001:db8:aa00::/63"))
-    assert (lan_addresses(result), translator(result)) == ([("lan", "2001:db8:aa00::1")], "2001:db8:aa00:1::/64")
+    assert sorted(lan_addresses(result)) == [("guest", "2001:db8:aa00:1::1"), ("lan", "2001:db8:aa00::1")]
+    assert result.status.clat_prefix is None
 
 
 def test_lans_get_every_prefix_and_the_translator_the_best():
@@ -62,6 +63,13 @@ def test_stale_prefixes_are_advertised_for_a_while():
     result = plan(DELEGATION, lan_prefixes=(old,))
     assert timed("2001:db8:99::/64", 0, 0) in result.lan.advertisements[0].prefixes
     assert len(plan(DELEGATION, lan_prefixes=result.lan.prefixes, now=5501).lan.advertisements[0].prefixes) == 1
+
+
+def test_a_stale_prefix_takes_its_resolver_and_its_route_with_it():
+    stored = plan(timed("2001:db8:99::/56")).lan.prefixes
+    advertisement = plan(DELEGATION, lan_prefixes=stored).lan.advertisements[0]
+    assert advertisement.resolvers[1:] == (timed("2001:db8:99::1/128", 0, 0),)
+    assert advertisement.routes == (DELEGATION, timed("2001:db8:99::/56", 0, 0))
 
 
 def test_we_are_no_default_router_without_one_upstream():

@@ -1,6 +1,6 @@
 """The IPv6 router of the LANs: its addresses, its routes, and what it advertises."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from ipaddress import IPv6Address, IPv6Network
 
@@ -42,7 +42,7 @@ def plan_lans(config: Config, facts: Facts, topology: Topology) -> Planned[LanPl
     prefixes: list[AdvertisedPrefix] = []
     if config.advertises:
         for lan in topology.lans:
-            prefixes += [AdvertisedPrefix(lan.name, subnet.prefix) for subnet in lan.prefixes]
+            prefixes += [_record(config, facts, topology, lan, subnet.prefix) for subnet in lan.prefixes]
             prefixes += lan.stale_prefixes
             if lan.interface and (lan.prefixes or lan.stale_prefixes) and _is_set_up(facts, lan):
                 advertisements.append(_advertisement(config, facts, topology, lan, lan.interface))
@@ -56,6 +56,12 @@ def plan_lans(config: Config, facts: Facts, topology: Topology) -> Planned[LanPl
         tuple(lan_problems(config, facts, topology)),
         review_at=min((prefix.stale_until for prefix in prefixes if prefix.stale_until), default=FOREVER),
     )
+
+
+def _record(config: Config, facts: Facts, topology: Topology, lan: Lan, prefix: IPv6Network) -> AdvertisedPrefix:
+    resolvers = (each.address for each in _resolvers(config, facts, topology, lan) if each.address in prefix)
+    delegations = (each.prefix for each in topology.subnets.delegations if prefix.subnet_of(each.prefix))
+    return AdvertisedPrefix(lan.name, prefix, resolver=next(resolvers, None), delegation=next(delegations, None))
 
 
 def _is_set_up(facts: Facts, lan: Lan) -> bool:
@@ -89,15 +95,26 @@ def _advertisement(config: Config, facts: Facts, topology: Topology, lan: Lan, i
     uplink = topology.uplink
     withdrawn = tuple(TimedPrefix(stale.prefix, valid_until=0, preferred_until=0) for stale in lan.stale_prefixes)
     has_global_prefix = any(not is_unique_local(subnet.prefix) for subnet in lan.prefixes)
+    resolvers = _resolvers(config, facts, topology, lan) if lan.prefixes else ()
+    stale_resolvers = (IPv6Network(stale.resolver) for stale in lan.stale_prefixes if stale.resolver)
+    stale_routes = (stale.delegation for stale in lan.stale_prefixes if stale.delegation)
+    # The NAT64 prefix lasts as long as we are a router (RFC 8781 §4.1), and is withdrawn if we lose it earlier.
+    pref64 = topology.nat64_prefix if lan.prefixes and not lan.ipv4_is_tunnelled else None
     return RaConfig(
         interface,
         is_default_router=has_global_prefix and facts.has_filter and not uplink.problem,  # RFC 7084, G-4 and ULA-5
         prefixes=lan.prefixes + withdrawn,
-        routes=topology.subnets.delegations,  # RFC 7084, L-3
-        resolvers=_resolvers(config, facts, topology, lan) if lan.prefixes else (),
-        pref64=(topology.pref64.offer,) if topology.pref64 and lan.prefixes and not lan.ipv4_is_tunnelled else (),
+        routes=_and_withdrawn(topology.subnets.delegations, stale_routes),  # RFC 7084, L-3
+        resolvers=_and_withdrawn(resolvers, stale_resolvers),
+        pref64=(TimedPrefix(pref64),) if pref64 else (),
         mtu=uplink.mtu if uplink.mtu < facts.kernel.links[lan.name].mtu else None,
     )
+
+
+def _and_withdrawn(current: tuple[TimedPrefix, ...], stale: Iterable[IPv6Network]) -> tuple[TimedPrefix, ...]:
+    """Hosts hold what came with a stale prefix for as long as they hold that prefix, even if we have rebooted."""
+    kept = {each.prefix for each in current}
+    return current + tuple(TimedPrefix(prefix, 0, 0) for prefix in dict.fromkeys(stale) if prefix not in kept)
 
 
 def _resolvers(config: Config, facts: Facts, topology: Topology, lan: Lan) -> tuple[TimedPrefix, ...]:

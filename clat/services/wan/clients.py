@@ -7,12 +7,13 @@ import os
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from ipaddress import IPv6Address
+from ipaddress import IPv6Address, IPv6Network
 from typing import Any
 
 from clat.clock import now
 from clat.model.kernel import Interface
 from clat.model.learned import FOREVER, Learned, Lease, ProbeResult, RaState, TimedPrefix
+from clat.model.names import State
 from clat.services import sockets
 from clat.services.base import Context
 from clat.services.drivers import Driver, Drivers, Reports
@@ -31,6 +32,7 @@ DELEGATION_TIMEOUT = 2.5  # We wait this long for a first delegation before we s
 RELEASE_TIMEOUT = 2.5
 PORT_LOOK_INTERVAL = 5
 FREE_PORT_LOOKS = 3  # A client that is only being restarted must find its port free again.
+_OWN_DNS = "dns with the user's resolvers"
 log = logging.getLogger(__name__)
 
 
@@ -38,7 +40,7 @@ class WanClients:
     """The state machines outlive their drivers, so what they know survives a link that goes down for a moment."""
 
     def __init__(self, context: Context) -> None:
-        self._store, self._changed = context.store, context.changed
+        self._store, self._changed, self._status = context.store, context.changed, context.status
         self._reports = Reports(self._gather, context.malformed)
         self._drivers, self._checks = Drivers(), Checks(self._reports)
         self._port_watch: asyncio.Task[None] | None = None
@@ -58,6 +60,7 @@ class WanClients:
             lambda: self._drivers.run(kinds.DHCPV6.name, interface, self._identity(plan), self._start_dhcpv6),
             lambda: self._drivers.run(kinds.PCP.name, interface, plan.pcp, self._start_pcp),
             lambda: self._drivers.run(kinds.DNS.name, interface, plan.dns, self._start_dns),
+            lambda: self._drivers.run(_OWN_DNS, interface, plan.own_dns, self._start_own_dns),
             lambda: self._checks.apply(plan),
             lambda: self._inform_dhcpv6(plan),
             lambda: self._watch_port(interface if plan.dhcpv6 else None),
@@ -100,6 +103,7 @@ class WanClients:
         self._dhcpv6: dhcpv6.Client | None = None
         self._pcp: PcpClient | None = None
         self._dns: DnsDiscovery | None = None
+        self._own_dns: DnsDiscovery | None = None
 
     def _learn(self, **news: Any) -> None:
         learned = replace(self.learned, **news)
@@ -189,8 +193,16 @@ class WanClients:
         return driver
 
     def _start_dns(self, interface: Interface, target: DiscoveryTarget) -> Driver:
-        self._dns = DnsDiscovery(target, self.learned.dns_pref64, now())
+        self._dns = DnsDiscovery(target, self.learned.dns_pref64, now(), self._is_working)
         return Driver(kinds.DNS, self._dns, interface, self._reports)
+
+    def _start_own_dns(self, interface: Interface, target: DiscoveryTarget) -> Driver:
+        self._own_dns = DnsDiscovery(target, self.learned.own_dns_pref64, now(), self._is_working)
+        return Driver(kinds.DNS, self._own_dns, interface, self._reports)
+
+    def _is_working(self, pref64: IPv6Network) -> bool:
+        status = self._status()
+        return status.state is State.UP and status.pref64 is not None and status.pref64.prefix == pref64
 
     def _gather(self) -> None:
         """Copies what the state machines know into `learned`, and asks for a round if that is news."""
@@ -204,6 +216,8 @@ class WanClients:
             learned = replace(learned, pcp_pref64=self._pcp.offer)
         if self._dns:
             learned = replace(learned, dns_pref64=self._dns.offer)
+        if self._own_dns:
+            learned = replace(learned, own_dns_pref64=self._own_dns.offer)
         earlier, self.learned = self.learned, learned
         if replace(learned, ra=earlier_ra) != earlier or not is_mere_refresh(self._planned_ra, ra, now()):
             self._changed()

@@ -1,7 +1,7 @@
 """The settings of the uplink's clients."""
 
 from dataclasses import dataclass, field
-from ipaddress import IPv6Address
+from ipaddress import IPv6Address, IPv6Network
 from typing import Annotated
 
 from clat.config import values
@@ -64,3 +64,4 @@ class DiscoverySettings:
 
     sources: Annotated[tuple[Pref64Source, ...], list_of(_source)] = _DEFAULT_SOURCES
     pcp_server: Annotated[IPv6Address | None, values.ipv6_address] = None
+    fallback_pref64: Annotated[IPv6Network | None, values.translation_prefix] = None

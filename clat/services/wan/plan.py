@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from ipaddress import IPv6Address, IPv6Interface
+from ipaddress import IPv6Address, IPv6Interface, IPv6Network
 
 from clat.config.schema import Config
 from clat.kernel.state import KernelState
-from clat.model.addresses import ALL_IPV6
+from clat.model.addresses import ALL_IPV6, is_routable
 from clat.model.facts import Facts
 from clat.model.kernel import LAST_RESORT, Address, Interface, Route
 from clat.model.learned import FOREVER, ProbeResult, alive
@@ -16,7 +16,8 @@ from clat.services.wan.config import Dhcpv6Settings
 from clat.topology.mode import Probe, TentativeAddress
 from clat.topology.pref64 import Pref64
 from clat.topology.topology import Topology
-from clat.topology.uplink import Uplink
+from clat.topology.uplink import MAX_RESOLVERS, Uplink
+from dnsproxy.settings import DNS_PORT
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class WanPlan:
     asks_dhcpv6_for_pref64: bool = False
     pcp: DiscoveryTarget | None = None
     dns: DiscoveryTarget | None = None
+    own_dns: DiscoveryTarget | None = None
     dad: TentativeAddress | None = None
     probes: tuple[Probe, ...] = ()
     delegation_probe: ProbeResult | None = None  # It says whether the provider routes the best delegation.
@@ -53,6 +55,7 @@ def plan_wan(config: Config, facts: Facts, topology: Topology) -> Planned[WanPla
         asks_dhcpv6_for_pref64=Pref64Source.DHCPV6 in config.discovery.sources,
         pcp=pcp_target(config, uplink, topology.source),
         dns=dns_target(config, uplink, topology.source, topology.pref64),
+        own_dns=own_dns_target(config, facts, uplink, topology.source, topology.pref64),
         dad=topology.translation.dad,
         probes=topology.translation.probes if can_probe else (),
         delegation_probe=uplink.learned.probe_result(topology.subnets.source),
@@ -80,14 +83,31 @@ def pcp_target(config: Config, uplink: Uplink, source: IPv6Address | None) -> Di
 def dns_target(
     config: Config, uplink: Uplink, source: IPv6Address | None, chosen: Pref64 | None
 ) -> DiscoveryTarget | None:
-    has_better_source = chosen and chosen.source is not Pref64Source.DNS  # DNS is only a fallback (RFC 9872 §3.1).
+    # DNS comes last of what a provider can announce (RFC 9872 §3.1).
+    has_better_source = chosen and chosen.is_announced and chosen.source is not Pref64Source.DNS
     if has_better_source or not (_discovers_by(Pref64Source.DNS, config, uplink) and uplink.resolvers):
         return None
-    # Some providers route only the delegation and some forget to, so we ask from there and from the uplink in turn.
-    sources = [source]
+    return DiscoveryTarget(uplink.resolvers, _dns_sources(uplink, source))
+
+
+def own_dns_target(
+    config: Config, facts: Facts, uplink: Uplink, source: IPv6Address | None, chosen: Pref64 | None
+) -> DiscoveryTarget | None:
+    """Where the provider has no NAT64, the user may have chosen a public one by naming its DNS64."""
+    is_needed = uplink.learned.provider_has_had_time(facts.now) and not (chosen and chosen.is_announced)
+    named = (*(each.address for each in config.dns.upstreams if each.port == DNS_PORT), *facts.system_resolvers)
+    outside = (each for each in named if isinstance(each, IPv6Address) and is_routable(IPv6Network(each)))
+    servers = tuple(dict.fromkeys(each for each in outside if each not in uplink.resolvers))[:MAX_RESOLVERS]
+    if not (is_needed and servers and _discovers_by(Pref64Source.DNS, config, uplink)):
+        return None
+    return DiscoveryTarget(servers, _dns_sources(uplink, source))
+
+
+def _dns_sources(uplink: Uplink, source: IPv6Address | None) -> tuple[IPv6Address | None, ...]:
+    """Some providers route only the delegation and some forget to, so we ask from there and from the uplink in turn."""
     if uplink.best_address and uplink.best_address != source:
-        sources.append(uplink.best_address)
-    return DiscoveryTarget(uplink.resolvers, tuple(sources))
+        return source, uplink.best_address
+    return (source,)
 
 
 def _leased_addresses(facts: Facts, topology: Topology) -> Iterator[Address]:

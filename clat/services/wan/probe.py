@@ -16,6 +16,7 @@ from clat.services.wan import rfc7050
 from clat.topology.mode import Probe
 from clat.wire import packets
 from clat.xlat.headers import ICMPV6, UDP, Packet
+from dnsproxy.settings import DNS_PORT
 
 INTERVAL = 0.3  # This many seconds pass between rounds, and after the last one.
 _ECHO_HOP_LIMIT = 2
@@ -59,7 +60,7 @@ class Prober:
         echo = struct.pack("!B3x", packets.ICMP6_ECHO_REQUEST) + self._nonce
         sends = [Send(packets.icmp_packet(source, target, echo, _ECHO_HOP_LIMIT), target)]
         query = rfc7050.query(int.from_bytes(self._query_id))
-        ports = self._source_port, rfc7050.DNS_PORT
+        ports = self._source_port, DNS_PORT
         for resolver in self.probe.resolvers:
             sends.append(Send(packets.udp_packet(source, resolver, ports, query), resolver))
         return sends

@@ -1,6 +1,7 @@
 """Discovers the NAT64 prefix from the AAAA records that DNS64 synthesizes for ipv4only.arpa (RFC 7050, RFC 8880)."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from ipaddress import IPv4Address, IPv6Address, IPv6Network
 from typing import NamedTuple
 
@@ -12,8 +13,8 @@ from clat.services.wan.plan import DiscoveryTarget
 from clat.wire.cursor import Malformed
 from clat.wire.summary import spaced, summarize
 from clat.xlat.addresses import PREFIX_LENGTHS, embedding, prefix_fault
+from dnsproxy.settings import DNS_PORT
 
-DNS_PORT = 53
 WELL_KNOWN_NAME = "ipv4only.arpa."
 WELL_KNOWN_ADDRESSES = (IPv4Address("192.0.0.170"), IPv4Address("192.0.0.171"))
 
@@ -22,6 +23,8 @@ _REFRESH_BEFORE_EXPIRY = 10  # RFC 7050 §3
 _MIN_REFRESH_INTERVAL = 3
 _MIN_PREFIX_LIFETIME = 15  # Even with a TTL of zero, the prefix must last until the next answer.
 _MAX_NEGATIVE_TTL = 3600
+_STALE_LIFETIME = 3600  # While no resolver confirms it, we extend our prefix by this much at a time.
+_PATIENT_ATTEMPTS = 3  # For this many rounds we wait for the resolver that gave us our prefix.
 
 # Retries are fast for about two minutes, because resolvers are often late when an uplink has just come up.
 _FAST_RETRIES = 40
@@ -115,25 +118,40 @@ def _describe_fields(data: bytes) -> Iterator[str]:
 class DnsDiscovery:
     """Queries all resolvers at once, so that a dead one delays nothing. `offer` is the prefix found, if any."""
 
-    def __init__(self, target: DiscoveryTarget, offer: TimedPrefix | None, now: float) -> None:
-        self.offer = offer
+    def __init__(
+        self,
+        target: DiscoveryTarget,
+        offer: TimedPrefix | None,
+        now: float,
+        is_working: Callable[[IPv6Network], bool] = lambda prefix: False,
+    ) -> None:
+        """`is_working` says whether we translate through a prefix, and have no sign of trouble."""
+        self.offer, self._is_working = offer, is_working
         self.deadline = now
         self._target = target
         self._attempts = 0  # This counts the rounds of queries since the last positive answer.
         self._pending: dict[IPv6Address, int] = {}  # This holds the query's ID for each resolver yet to answer.
         self._negative_ttls: list[int] = []
+        self._dissent: tuple[Answer, IPv6Address] | None = None  # Another resolver has named another prefix.
 
     def poll(self, now: float) -> list[Send]:
         if now < self.deadline:
             return []
+        if self._attempts:
+            self._keep_offer(now)
         # Each round uses the next source address, in case the provider does not carry one of them.
         sources = self._target.sources
         source = sources[self._attempts % len(sources)]
         self.deadline = now + self._timeout()
         self._attempts += 1
         self._pending = {server: rng.getrandbits(16) for server in self._target.servers}
-        self._negative_ttls = []
+        self._negative_ttls, self._dissent = [], None
         return [Send(query(identifier), server, DNS_PORT, source) for server, identifier in self._pending.items()]
+
+    def _keep_offer(self, now: float) -> None:
+        """A resolver's trouble says nothing about the NAT64."""
+        if self.offer and now < self.offer.valid_until < now + 2 * _MAX_TIMEOUT:
+            self.offer = replace(self.offer, valid_until=now + _STALE_LIFETIME)
 
     def _timeout(self) -> float:
         if self._attempts < _FAST_RETRIES:
@@ -156,16 +174,28 @@ class DnsDiscovery:
         if self.offer and self.offer.valid_until > now:
             if self.offer.prefix in answer.prefixes:
                 prefix = self.offer.prefix
-            elif self.offer.source in self._pending:
-                return  # Resolvers may disagree. We wait for the one that gave us our prefix, so as not to flap.
+            elif self.offer.source in self._pending and self._attempts <= _PATIENT_ATTEMPTS:
+                # Resolvers may disagree. We wait for the one that gave us our prefix, so as not to flap.
+                self._dissent = answer, sender
+                return
         self.offer = TimedPrefix(prefix, now + max(answer.ttl, _MIN_PREFIX_LIFETIME), source=sender)
         self.deadline = now + max(answer.ttl - _REFRESH_BEFORE_EXPIRY, _MIN_REFRESH_INTERVAL)
         self._attempts = 0
         self._pending = {}
 
     def _on_negative_answer(self, answer: Answer, now: float) -> None:
-        """Gives up the prefix once every resolver has answered, and waits out the negative TTL (RFC 7050 §3)."""
+        """Once every resolver has answered, we give up the prefix and wait out the negative TTL (RFC 7050 §3).
+
+        A prefix that works is kept all the same, because a DNS64 with trouble upstream gives this answer too.
+        """
         self._negative_ttls.append(answer.ttl)
-        if not self._pending:
+        if self._dissent and self.offer and self.offer.source not in self._pending:
+            self._on_positive_answer(*self._dissent, now)
+        elif self._pending:
+            return
+        elif self.offer and self._is_working(self.offer.prefix):
+            self._keep_offer(now)
+            self.deadline = now + _MAX_TIMEOUT
+        else:
             self.offer = None
             self.deadline = max(self.deadline, now + min(*self._negative_ttls, _MAX_NEGATIVE_TTL))

@@ -31,6 +31,7 @@ class RouterListener:
         self._mac = b""
         self._interval = 0.0
         self._may_have_moved = False
+        self._preferences: dict[IPv6Address, int] = {}  # It holds those of the default routers alone.
 
     def attach(self, mac: bytes, now: float) -> None:
         """The link has come up, and may lead to another network than before."""
@@ -63,17 +64,30 @@ class RouterListener:
 
         self._detect_move(prefixes)
         known = self.received
+        routers = _merge(known.routers, [router], sender, now)
+        preferences = self._preferences | {sender: ra.preference}
+        self._preferences = {each.address: preferences.get(each.address, 0) for each in routers}
         self.received = RaState(
-            routers=_merge(known.routers, [router], sender, now),
-            prefixes=_merge(known.prefixes, prefixes, sender, now),
-            resolvers=_merge(known.resolvers, resolvers, sender, now),
-            pref64=_merge(_without_replaced(known.pref64, pref64, sender), pref64, sender, now),
+            routers=self._ranked(routers),
+            prefixes=self._ranked(_merge(known.prefixes, prefixes, sender, now)),
+            resolvers=self._ranked(_merge(known.resolvers, resolvers, sender, now)),
+            pref64=self._ranked(_merge(_without_replaced(known.pref64, pref64, sender), pref64, sender, now)),
             mentions_dhcpv6=known.mentions_dhcpv6 or ra.mentions_dhcpv6,
         )
         if ra.router_lifetime:
             last_expiry = max(each.valid_until for each in self.received.routers)
             self.deadline = max(now + _MIN_SOLICIT_DELAY, last_expiry - _SOLICIT_BEFORE_EXPIRY)
             self._interval = RTR_SOLICITATION_INTERVAL
+
+    def _ranked(self, entries: tuple[TimedPrefix, ...]) -> tuple[TimedPrefix, ...]:
+        """What the most preferred default router says comes first, and what a mere neighbour says is cut off first."""
+
+        def rank(entry: TimedPrefix) -> tuple[bool, int]:
+            if entry.source in self._preferences:
+                return False, -self._preferences[entry.source]
+            return True, 0
+
+        return tuple(sorted(entries, key=rank)[:MAX_ENTRIES])
 
     def _detect_move(self, prefixes: list[nd.Entry]) -> None:
         """Forgets the old network if none of the first prefixes after `attach` is one that we knew."""
@@ -99,22 +113,22 @@ def _without_replaced(
 def _merge(
     known: tuple[TimedPrefix, ...], entries: Iterable[nd.Entry], sender: IPv6Address, now: float
 ) -> tuple[TimedPrefix, ...]:
-    """Updates a list with the entries of one advertisement.
+    """Updates a list with the entries of one advertisement, and leaves those of other senders as they are.
 
     An advertisement with a new entry moves to the front, so that a change takes effect at once. One that only
     refreshes lifetimes leaves the order alone, so that two routers cannot make us flap between their prefixes.
     """
-    old = {each.prefix: each for each in alive(known, now)}
-    received = {
-        entry.prefix: TimedPrefix(
+    old = {(each.source, each.prefix): each for each in alive(known, now)}
+    received: dict[tuple[IPv6Address | None, IPv6Network], TimedPrefix] = {
+        (sender, entry.prefix): TimedPrefix(
             entry.prefix, until(now, entry.valid_lifetime), until(now, entry.preferred_lifetime), source=sender
         )
         for entry in entries
     }
-    has_new_entry = any(each.prefix not in old for each in alive(received.values(), now))
+    has_new_entry = any((sender, each.prefix) not in old for each in alive(received.values(), now))
     if has_new_entry:
         merged = list(received.values())
-        merged += [each for prefix, each in old.items() if prefix not in received]
+        merged += [each for key, each in old.items() if key not in received]
     else:
-        merged = [received.get(prefix, each) for prefix, each in old.items()]
-    return alive(merged, now)[:MAX_ENTRIES]  # An entry with a lifetime of zero drops out here.
+        merged = [received.get(key, each) for key, each in old.items()]
+    return alive(merged, now)  # An entry with a lifetime of zero drops out here.

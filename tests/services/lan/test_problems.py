@@ -64,7 +64,7 @@ def test_a_dead_lan_is_one_warning_and_the_page_says_so(changes, code, words):
 @pytest.mark.parametrize(
     ("delegations", "changes", "code", "words"),
     [
-        ([timed("2001:db8:aa00::/63")], {}, "lan-delegation-too-small", "guest has no IPv6"),
+        ([timed("2001:db8:aa00::/64")], {}, "lan-delegation-too-small", "guest has no IPv6"),
         ([], {"config": ONE_LAN}, "lan-without-delegation", "no prefix is delegated on wan"),
         ([DELEGATION], {"config": ONE_LAN, "blocked": [DELEGATION.prefix]}, "lan-delegation-unrouted", "not route"),
     ],

@@ -7,7 +7,7 @@ import pytest
 from tests.agent.network import DELEGATION, PREF64, RESOLVER, Advertisement
 
 SUBNET = "2001:db8:aa00::/64"
-USUAL = Advertisement("ff02::1", 2700, [SUBNET], [DELEGATION], [RESOLVER], [PREF64], [])
+USUAL = Advertisement("ff02::1", 2700, [SUBNET], [DELEGATION], [RESOLVER], [PREF64], [], 5400)
 
 
 def heard(gateway, lan="lan"):

@@ -48,6 +48,22 @@ def test_two_routers_do_not_make_us_flap():
     assert receive_ra(listener, (B, 80), sender=OTHER) == receive_ra(listener, (A, 80)) == [B, A]
 
 
+def flags_and_lifetime(data, preference=0, lifetime=1800):
+    return data[:5] + bytes([(preference & 3) << 3]) + lifetime.to_bytes(2) + data[8:]
+
+
+@pytest.mark.parametrize("rank", [{"lifetime": 0}, {"preference": -1}], ids=["no router", "low preference"])
+def test_a_lesser_neighbour_neither_displaces_nor_withdraws_the_routers_prefix(rank):
+    listener = RouterListener(RaState())
+    listener.receive(flags_and_lifetime(advertisement((A, 800))), ROUTER, 0)
+    for offers in [(B, 800)], [(A, 800)], [(A, 0)]:
+        listener.receive(flags_and_lifetime(advertisement(*offers), **rank), OTHER, 0)
+        assert (listener.received.pref64[0].prefix, listener.received.pref64[0].source) == (A, ROUTER)
+    for number in range(3, 99):
+        listener.receive(flags_and_lifetime(advertisement((B, 800)), **rank), IPv6Address(f"fe80::{number}"), 0)
+    assert (listener.received.pref64[0].prefix, listener.received.routers[0].address) == (A, ROUTER)
+
+
 def test_a_move_to_another_network_forgets_the_old_advertisements():
     listener = RouterListener(RaState())
     receive_ra(listener, (A, 80), more=s.ICMPv6NDOptPrefixInfo(prefix="2001:db8:1::"))
@@ -134,6 +150,20 @@ def test_dns_follows_ttls_and_waits_for_no_dead_resolver():
     for query in discovery.poll(590):
         discovery.receive(dns_answer(query, ttl=300), query.to, 590)
     assert (discovery.offer, discovery.deadline) == (None, 890)
+
+
+@pytest.mark.parametrize("first_resolver", ["is silent", "knows no prefix"])
+def test_another_resolvers_prefix_is_taken_once_the_first_has_none(first_resolver):
+    discovery = DnsDiscovery(DiscoveryTarget((OTHER, ROUTER), (None,)), None, 0)
+    discovery.receive(dns_answer(discovery.poll(0)[1], A), ROUTER, 0)
+    while discovery.offer.prefix == A:
+        now = discovery.deadline
+        assert now < 600
+        to_other, to_router = discovery.poll(now)
+        discovery.receive(dns_answer(to_other, B), OTHER, now)
+        if first_resolver == "knows no prefix":
+            discovery.receive(dns_answer(to_router), ROUTER, now)
+    assert (discovery.offer.prefix, discovery.offer.source) == (B, OTHER)
 
 
 def pcp_response(result, *bodies):

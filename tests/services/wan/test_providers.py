@@ -1,9 +1,12 @@
 """The whole agent beside an imperfect provider, in simulated time."""
 
+import json
+from ipaddress import IPv6Address
+
 import pytest
 
 from clat.errors import ClatError
-from tests.agent.network import DELEGATION, RENEW
+from tests.agent.network import DELEGATION, PREF64, RENEW
 
 
 def test_the_port_is_taken_over_once_another_client_has_left_it_for_good(gateway):
@@ -34,6 +37,65 @@ def test_a_lease_makes_us_solicit_routers_at_once(gateway):
     provider.delegation, provider.advertise = DELEGATION, advertise
     gateway.wait_until(lambda: gateway.status().delegated, within=3600)
     gateway.wait_until(lambda: gateway.status().pref64, within=1)
+
+
+@pytest.mark.parametrize("trouble", [{"dns_rcode": 2}, {"announces_by": None}], ids=["SERVFAIL", "no record"])
+def test_a_working_prefix_outlasts_the_resolvers_trouble(gateway, trouble):
+    gateway.provider.announces_by = "dns"
+    gateway.start_up()
+    vars(gateway.provider).update(trouble)
+    gateway.let_pass(3 * 3600)
+    assert [event.text.partition(":")[0] for event in gateway.status().events[:2]] == ["up", "waiting"]
+    assert gateway.log.count("\nup: ") == 1
+
+
+def test_a_prefix_that_is_neither_named_nor_working_is_given_up(gateway):
+    gateway.provider.announces_by = "dns"
+    gateway.start_up()
+    gateway.provider.announces_by = None
+    gateway.let_pass(700)
+    gateway.datapath.sent = 3
+    gateway.wait_for("degraded")
+    gateway.wait_for("waiting", ["no-pref64"])
+
+
+def test_the_users_dns64_and_then_the_fallback_serve_until_the_provider_names_a_prefix(gateway, monkeypatch):
+    provider, public = gateway.provider, "2001:db8:64::53"
+    monkeypatch.setattr("clat.agent.rounds.system_resolvers", lambda: (IPv6Address(public),))
+    provider.announces_by = None
+
+    def wait_for_source(source, prefix):
+        gateway.wait_until(lambda: (found := gateway.status().pref64) and found.source == source)
+        assert str(gateway.wait_for("up").pref64.prefix) == prefix
+
+    gateway.start('discovery.fallback_pref64 = "2001:db8:fa11::/96"')
+    gateway.let_pass(1)
+    assert gateway.status().pref64 is None
+    wait_for_source("fallback", "2001:db8:fa11::/96")
+    provider.other_dns64 = [public]
+    wait_for_source("own-dns", PREF64)
+    provider.announces_by = "dns"
+    wait_for_source("dns", PREF64)
+
+
+def test_the_lan_hears_of_pref64_for_as_long_as_of_the_router(gateway):
+    gateway.provider.announces_by = "dns"
+    gateway.start_up()
+    gateway.let_pass(1800)
+    assert gateway.network.advertisements["lan"][-1].pref64_lifetime >= 2700
+
+
+def test_the_old_route_is_withdrawn_after_a_reboot(gateway):
+    gateway.start_up()
+    gateway.stop()
+    stored = json.loads(gateway.state_file.read_text())
+    del stored["lease"]
+    gateway.state_file.write_text(json.dumps(stored))
+    gateway.provider.delegation = "2001:db8:bb00::/56"
+    gateway.start_up()
+    gateway.let_pass(60)
+    last = gateway.network.advertisements["lan"][-1]
+    assert (last.routes, last.withdrawn) == (["2001:db8:bb00::/56"], ["2001:db8:aa00::/64", DELEGATION])
 
 
 @pytest.mark.parametrize(
