@@ -141,7 +141,7 @@ async def _with_advertisements(config: Config, kernel: Kernel, uplink: Uplink) -
 
 
 async def _ask_own_resolvers(config: Config, kernel: Kernel, uplink: Uplink, interface: Interface) -> Learned:
-    learned = replace(uplink.learned, delegation_deadline=0)  # The provider has had its time.
+    learned = replace(uplink.learned, announcement_deadline=0)  # The provider has had its time.
     facts = Facts(now(), kernel, system_resolvers=system_resolvers())
     target = own_dns_target(config, facts, replace(uplink, learned=learned), uplink.best_address, chosen=None)
     if not target:

@@ -90,6 +90,8 @@ class RaState:
     resolvers: tuple[TimedPrefix, ...] = ()
     pref64: tuple[TimedPrefix, ...] = ()
     mentions_dhcpv6: bool = False  # An advertisement had the M or the O flag.
+    high_preference: tuple[IPv6Address, ...] = ()  # These default routers have that preference (RFC 4191).
+    low_preference: tuple[IPv6Address, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -118,10 +120,11 @@ class Learned:
     conflicts: tuple[TimedPrefix, ...] = ()  # These addresses have failed it.
     probe_results: tuple[ProbeResult, ...] = field(default=(), metadata=stored_as("verdicts"))
     own_dns_pref64: TimedPrefix | None = None  # This one comes from the user's own resolvers.
+    announcement_deadline: float = FOREVER  # Until then, we use no NAT64 prefix that the provider has not named.
 
     def provider_has_had_time(self, now: float) -> bool:
         """Whether a provider that announces anything would have done so by now."""
-        return now >= self.delegation_deadline
+        return now >= self.announcement_deadline
 
     def probe_result(self, address: IPv6Address | None) -> ProbeResult | None:
         return next((result for result in self.probe_results if result.address == address), None)
@@ -134,6 +137,7 @@ class Learned:
     def deadlines(self) -> Iterator[float]:
         """Yields each time at which something here runs out."""
         yield self.delegation_deadline
+        yield self.announcement_deadline
         for result in self.probe_results:
             yield result.review_at
         advertised = *self.ra.routers, *self.ra.prefixes, *self.ra.resolvers, *self.ra.pref64

@@ -98,7 +98,7 @@ def _advertisement(config: Config, facts: Facts, topology: Topology, lan: Lan, i
     resolvers = _resolvers(config, facts, topology, lan) if lan.prefixes else ()
     stale_resolvers = (IPv6Network(stale.resolver) for stale in lan.stale_prefixes if stale.resolver)
     stale_routes = (stale.delegation for stale in lan.stale_prefixes if stale.delegation)
-    # The NAT64 prefix lasts as long as we are a router (RFC 8781 §4.1), and is withdrawn if we lose it earlier.
+    # PREF64 must not run out before the router does (RFC 8781 §4.1). If we lose the prefix, we withdraw it.
     pref64 = topology.nat64_prefix if lan.prefixes and not lan.ipv4_is_tunnelled else None
     return RaConfig(
         interface,

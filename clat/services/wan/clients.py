@@ -29,6 +29,7 @@ from clat.wire import nd
 DUID_LL_ETHERNET = bytes.fromhex("0003 0001")  # RFC 9915 §11.4
 DUID_UUID = bytes.fromhex("0004")  # RFC 9915 §11.5
 DELEGATION_TIMEOUT = 2.5  # We wait this long for a first delegation before we settle for a mode that needs none.
+ANNOUNCEMENT_TIMEOUT = 2.5
 RELEASE_TIMEOUT = 2.5
 PORT_LOOK_INTERVAL = 5
 FREE_PORT_LOOKS = 3  # A client that is only being restarted must find its port free again.
@@ -53,6 +54,8 @@ class WanClients:
         interface = plan.interface
         if interface and self.learned.delegation_deadline == FOREVER:
             self._learn(delegation_deadline=now() + DELEGATION_TIMEOUT)
+        if interface and plan.has_router:
+            self._follow_own_sources(plan)
         if interface and not plan.dad:  # An address that we stop defending may be someone else's by the next time.
             self._learn(unique_address=None)
         _do_each(
@@ -110,6 +113,16 @@ class WanClients:
         if learned != self.learned:
             self.learned = learned
             self._changed()
+
+    def _follow_own_sources(self, plan: WanPlan) -> None:
+        """Starts the provider's time to name a prefix, and forgets that of a resolver which we no longer ask."""
+        if self.learned.announcement_deadline == FOREVER:
+            self._learn(announcement_deadline=now() + ANNOUNCEMENT_TIMEOUT)
+        offer, servers = self.learned.own_dns_pref64, plan.own_dns.servers if plan.own_dns else ()
+        if offer and offer.source not in servers:
+            self._drivers.stop(_OWN_DNS)
+            self._own_dns = None
+            self._learn(own_dns_pref64=None)
 
     def _identity(self, plan: WanPlan) -> dhcpv6.Identity | None:
         if not (plan.dhcpv6 and plan.interface):
@@ -233,7 +246,7 @@ class WanClients:
         self._moves_seen = self._routers.moves
         self._drivers.stop(kinds.PCP.name, kinds.DNS.name)
         self._pcp = self._dns = None
-        self._learn(pcp_pref64=None, dns_pref64=None)
+        self._learn(pcp_pref64=None, dns_pref64=None, announcement_deadline=FOREVER)
         if self._dhcpv6:
             self._dhcpv6.forget_information()
 

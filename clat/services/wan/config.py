@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass, field
 from ipaddress import IPv6Address, IPv6Network
-from typing import Annotated
+from typing import Annotated, TypeVar
 
 from clat.config import values
 from clat.config.tables import Fault, entries_of, table_of
-from clat.config.values import boolean, integer, list_of, member_of, word_or
+from clat.config.values import Reader, boolean, integer, list_of, member_of, word_or
 from clat.model.names import Pref64Source
 
+T = TypeVar("T")
 _source = member_of(Pref64Source.PCP, Pref64Source.RA, Pref64Source.DHCPV6, Pref64Source.DNS)
 _DEFAULT_SOURCES = Pref64Source.PCP, Pref64Source.RA, Pref64Source.DNS
 
@@ -18,13 +19,25 @@ _OWN_OPTIONS = 1, 2, 3, 5, 8, 14, 20, 25, 26
 _OPTION_REQUEST = 6
 
 
+def _unquoted(read: Reader[T]) -> Reader[T]:
+    """An error usually quotes the value, and this one may be a password."""
+
+    def read_secret(value: object) -> T:
+        try:
+            return read(value)
+        except ValueError as error:
+            raise Fault((), f"the value {error}") from None
+
+    return read_secret
+
+
 @dataclass(frozen=True)
 class ExtraOption:
     """One [[dhcpv6.option]]. It may hold a password, so the debug log does not show its value."""
 
     code: Annotated[int, integer(1, 0xFFFF)]
-    hex: Annotated[bytes | None, values.hex_bytes] = field(default=None, repr=False)
-    text: Annotated[str | None, values.text] = field(default=None, repr=False)
+    hex: Annotated[bytes | None, _unquoted(values.hex_bytes)] = field(default=None, repr=False)
+    text: Annotated[str | None, _unquoted(values.text)] = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if self.code in _OWN_OPTIONS:

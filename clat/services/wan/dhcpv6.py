@@ -111,7 +111,7 @@ class Client:
         """A new router or prefix on the link suggests that the delegation has changed too (§18.2.12)."""
         if self._exchange:
             is_backing_off = self.step is ExchangeType.SOLICIT and self._exchange.transmit_at > now + _SOLICIT_SOON
-            if is_backing_off:
+            if is_backing_off and not self._is_recovering:
                 self._solicit(now)
         elif self.lease.delegations:
             self._exchange = Exchange(ExchangeType.RENEW, now, end=self.lease.rebind_at)
@@ -131,7 +131,7 @@ class Client:
     def delegation_is_unrouted(self, now: float) -> None:
         """A probe has just found that. The lease is kept until the server replaces it."""
         is_backing_off = self.step in (ExchangeType.RENEW, ExchangeType.REBIND)
-        may_interrupt = not self._exchange or (is_backing_off and self._exchange is not self._recovery.exchange)
+        may_interrupt = not self._exchange or (is_backing_off and not self._is_recovering)
         if self.lease.delegations and may_interrupt:
             self._take_recovery_step(now)
 
@@ -159,9 +159,22 @@ class Client:
         return max((lease.valid_until for lease in leases), default=0)
 
     def _solicit(self, start: float) -> None:
-        self._exchange = Exchange(ExchangeType.SOLICIT, start)
+        """A prefix that we still hold must be renewed on time, however the Solicit fares."""
+        must_renew = alive(self.lease.delegations, start) and start < self.lease.renew_at
+        self._exchange = Exchange(ExchangeType.SOLICIT, start, end=self.lease.renew_at if must_renew else FOREVER)
         self._best_advertise = None
         self._solicit_at = FOREVER
+
+    @property
+    def _is_recovering(self) -> bool:
+        return self._exchange is not None and self._exchange is self._recovery.exchange
+
+    def _request(self, now: float) -> None:
+        """Asks for what has been advertised. In a recovery, this is a part of the step."""
+        request = Exchange(ExchangeType.REQUEST, now)
+        if self._is_recovering:
+            self._recovery.exchange = request
+        self._exchange = request
 
     def _take_recovery_step(self, now: float) -> None:
         if exchange := self._recovery.next_exchange(now):
@@ -211,15 +224,15 @@ class Client:
             self._exchange = None
             if exchange.type is ExchangeType.RELEASE:
                 self.lease = Lease()
+            elif exchange is self._recovery.exchange and self._expires_at > now:
+                self._take_recovery_step(now)
             elif exchange.type is ExchangeType.REQUEST or self._expires_at <= now:
                 self._solicit(now)
-            elif exchange is self._recovery.exchange:
-                self._take_recovery_step(now)
         elif exchange.type is ExchangeType.SOLICIT and self._best_advertise:
             # Advertise messages are collected until the first RT has elapsed (§18.2.1).
             first_rt_has_elapsed = now >= exchange.transmit_at or exchange.transmissions > 1
             if first_rt_has_elapsed:
-                self._exchange = Exchange(ExchangeType.REQUEST, now)
+                self._request(now)
 
     def _start_exchange_if_due(self, now: float) -> None:
         is_too_late_to_renew = now >= self.lease.renew_at and self._expires_at <= now
@@ -292,12 +305,16 @@ class Client:
     def _assigns_anything(self, message: Message) -> bool:
         return self._assigns(message, wire.OPTION_IA_PD) or self._assigns(message, wire.OPTION_IA_NA)
 
+    def _is_worth_taking(self, offer: Message) -> bool:
+        """In a recovery, an address alone would only replace the timers of the prefix that we hold."""
+        return self._assigns(offer, wire.OPTION_IA_PD) if self._is_recovering else self._assigns_anything(offer)
+
     def _rank(self, advertise: Message) -> tuple[bool, int]:
         """A server that offers a prefix is better than one that does not, whatever their preferences (§18.2.9)."""
         return self._assigns(advertise, wire.OPTION_IA_PD), advertise.preference
 
     def _on_advertise(self, advertise: Message, exchange: Exchange, now: float) -> None:
-        if exchange.type is not ExchangeType.SOLICIT or not self._assigns_anything(advertise):
+        if exchange.type is not ExchangeType.SOLICIT or not self._is_worth_taking(advertise):
             return
         if self._best_advertise and self._rank(advertise) <= self._rank(self._best_advertise):
             return
@@ -306,18 +323,28 @@ class Client:
             self._end_trials()
         # There is no waiting for a better one after the highest preference, or after the first RT (§18.2.1).
         if advertise.preference == _MAX_PREFERENCE or exchange.transmissions > 1:
-            self._exchange = Exchange(ExchangeType.REQUEST, now)
+            self._request(now)
 
     def _on_answer_to_trial(self, message: Message, now: float) -> None:
         is_committed = message.type == MessageType.REPLY and wire.OPTION_RAPID_COMMIT in message.options
         if not self._assigns(message, wire.OPTION_IA_PD) or not (is_committed or message.type == MessageType.ADVERTISE):
             return
-        self._styles.adopt_trial()
+        del self._side_exchanges[ExchangeType.TRIAL_SOLICIT]
+        if not self._styles.on_trial_answered(now):
+            self._solicit_again(now)
+            return
         self._end_trials()
         if is_committed:
             self._accept_reply(message, now, is_new_binding=True)
         else:
-            self._exchange, self._best_advertise = Exchange(ExchangeType.REQUEST, now), message
+            self._best_advertise = message
+            self._request(now)
+
+    def _solicit_again(self, now: float) -> None:
+        if not self._exchange:
+            self._solicit(now)
+        elif self.step is ExchangeType.SOLICIT:
+            self._exchange.transmit_at = now
 
     def _on_reply(self, reply: Message, exchange: Exchange, now: float) -> None:
         if reply.status == Status.UnspecFail:
@@ -330,7 +357,7 @@ class Client:
             self.lease = Lease()
             self._exchange = None
         elif exchange.type is ExchangeType.SOLICIT:
-            if wire.OPTION_RAPID_COMMIT in reply.options and self._assigns_anything(reply):
+            if wire.OPTION_RAPID_COMMIT in reply.options and self._is_worth_taking(reply):
                 self._accept_reply(reply, now, is_new_binding=True)
         elif exchange.type is ExchangeType.REQUEST:
             self._accept_reply(reply, now, is_new_binding=True)
@@ -356,13 +383,15 @@ class Client:
 
     def _accept_reply(self, reply: Message, now: float, is_new_binding: bool) -> None:
         """Ends the exchange and records the leases. Without a prefix, it schedules another Solicit."""
+        is_new_server = self.lease.server not in (b"", reply.options[wire.OPTION_SERVERID])
         self.lease = apply_reply(self.lease, reply, self.identity.iaid, now, is_new_binding)
         self._exchange = None
         self._best_advertise = None
         if self._assigns_anything(reply):
-            self._information.on_reply_with_lease(reply, now)
+            self._information.on_reply_with_lease(reply, now, is_new_server)
         if self._assigns(reply, wire.OPTION_IA_PD):
-            self.lease = replace(self.lease, omits_address=not self._styles.usual.asks_for_address)
+            has_found_out = self.identity.request_address is None and not self._styles.usual.asks_for_address
+            self.lease = replace(self.lease, omits_address=has_found_out)
             self._end_trials()
             self._solicit_at = FOREVER
             self._replies_without_prefix = 0

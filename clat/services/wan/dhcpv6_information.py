@@ -33,20 +33,20 @@ class InformationKeeper:
         self.known, self.exchange, self._came_with_lease = Information(), None, False
 
     def on_reply(self, reply: Message, now: float) -> None:
-        self.known = reply.information()
+        self.known, self._came_with_lease = reply.information(), False
         refresh_time = reply.number(wire.OPTION_INFORMATION_REFRESH_TIME, 4) or IRT_DEFAULT
         self.request(min(FOREVER, until(now, max(IRT_MINIMUM, refresh_time))))  # §21.23
 
-    def on_reply_with_lease(self, reply: Message, now: float) -> None:
-        """Some servers name resolvers only to an Information-request, so a Reply without any erases nothing."""
+    def on_reply_with_lease(self, reply: Message, now: float, is_new_server: bool) -> None:
+        """Some servers name resolvers only to an Information-request, and a Reply must not erase those."""
         named, known = reply.information(), self.known
-        self._came_with_lease = bool(named.resolvers)
+        is_outdated = is_new_server or self._came_with_lease
+        self.known, self._came_with_lease = named, bool(named.resolvers)
         if named.resolvers:
-            self.known, self.exchange = named, None
-        elif known.resolvers:
+            self.exchange = None
+            return
+        if known.resolvers and not is_outdated:
             pcp_server, pref64 = named.pcp_server or known.pcp_server, named.pref64 or known.pref64
             self.known = Information(known.resolvers, pcp_server, pref64)
-            if not self.exchange:  # What we keep must not stay unconfirmed for ever.
-                self.request(now)
-        else:
-            self.known = named
+        if known.resolvers and (is_outdated or not self.exchange):
+            self.request(now)

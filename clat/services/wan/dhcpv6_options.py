@@ -76,7 +76,7 @@ def client_options(
 
 
 def _leases_given_back(identity: Identity, subject: Subject) -> Iterator[Option]:
-    """There is no empty IA, which would ask for a lease. A prefix names its excluded part (RFC 6603 §6.2)."""
+    """There is no empty IA, which would ask for a lease. A prefix names its excluded part (RFC 6603 §6.1)."""
     for code, leases in (wire.OPTION_IA_NA, subject.addresses), (wire.OPTION_IA_PD, subject.prefixes):
         if leases:
             yield wire.client_ia(code, identity.iaid, leases, subject.excluded)

@@ -1,7 +1,8 @@
 """The ways of asking for a prefix. Some servers delegate only to a Solicit without an IA_NA, or without Rapid Commit.
 
-The client goes on soliciting in its usual style, so a server that merely starts late gets the usual request. Between
-those Solicits it sends a single one in another style, and adopts that style if a prefix is offered for it.
+The client goes on soliciting in its usual style. Between those Solicits it sends a single one in another style. If a
+prefix is offered for that, the server may merely have started late, so the usual style gets one more chance. Only if
+the other style then wins again is it adopted.
 """
 
 from collections import deque
@@ -29,6 +30,7 @@ class Styles:
         self.trial = self.usual  # This is the style of the last trial.
         self.trial_at = FOREVER
         self._others = deque(others)
+        self._promising: Style | None = None  # This style has won once.
         self._solicits = 0  # It counts those since we last got a prefix.
 
     def on_solicit(self, now: float) -> None:
@@ -40,13 +42,19 @@ class Styles:
         self.trial, self.trial_at = self._others[0], FOREVER
         self._others.rotate(-1)
 
-    def adopt_trial(self) -> None:
+    def on_trial_answered(self, now: float) -> bool:
+        """Returns whether the trial's style is now the usual one. If not, the caller solicits once more."""
+        if self._promising != self.trial:
+            self._promising, self.trial_at = self.trial, now + TRIAL_DELAY
+            self._others.rotate(1)  # The same style is tried next.
+            return False
         self._others.remove(self.trial)
         self._others.appendleft(self.usual)
         self.usual = self.trial
+        return True
 
     def end_trials(self) -> None:
-        self._solicits, self.trial_at = 0, FOREVER
+        self._solicits, self.trial_at, self._promising = 0, FOREVER, None
 
 
 def _choices(setting: bool | None, first: bool) -> tuple[bool, ...]:

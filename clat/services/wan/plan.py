@@ -32,6 +32,7 @@ class DiscoveryTarget:
 class WanPlan:
     uplink: str | None = None
     interface: Interface | None = None  # While it is None, no client runs.
+    has_router: bool = False
     dhcpv6: Dhcpv6Settings | None = None  # It is None where our client is switched off.
     asks_dhcpv6_for_pref64: bool = False
     pcp: DiscoveryTarget | None = None
@@ -51,6 +52,7 @@ def plan_wan(config: Config, facts: Facts, topology: Topology) -> Planned[WanPla
     plan = WanPlan(
         uplink=uplink.name,
         interface=uplink.interface,
+        has_router=not uplink.problem,
         dhcpv6=config.dhcpv6 if config.runs_dhcpv6 else None,
         asks_dhcpv6_for_pref64=Pref64Source.DHCPV6 in config.discovery.sources,
         pcp=pcp_target(config, uplink, topology.source),

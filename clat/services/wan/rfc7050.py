@@ -132,6 +132,7 @@ class DnsDiscovery:
         self._attempts = 0  # This counts the rounds of queries since the last positive answer.
         self._pending: dict[IPv6Address, int] = {}  # This holds the query's ID for each resolver yet to answer.
         self._negative_ttls: list[int] = []
+        self._is_unconfirmed = False  # We have extended the offer beyond its TTL.
         self._dissent: tuple[Answer, IPv6Address] | None = None  # Another resolver has named another prefix.
 
     def poll(self, now: float) -> list[Send]:
@@ -149,9 +150,13 @@ class DnsDiscovery:
         return [Send(query(identifier), server, DNS_PORT, source) for server, identifier in self._pending.items()]
 
     def _keep_offer(self, now: float) -> None:
-        """A resolver's trouble says nothing about the NAT64."""
-        if self.offer and now < self.offer.valid_until < now + 2 * _MAX_TIMEOUT:
-            self.offer = replace(self.offer, valid_until=now + _STALE_LIFETIME)
+        """A resolver's trouble says nothing about the NAT64, so we keep the prefix for as long as it works."""
+        if not self.offer:
+            return
+        if not self._is_working(self.offer.prefix):
+            self.offer = None if self._is_unconfirmed else self.offer
+        elif now < self.offer.valid_until < now + 2 * _MAX_TIMEOUT:
+            self.offer, self._is_unconfirmed = replace(self.offer, valid_until=now + _STALE_LIFETIME), True
 
     def _timeout(self) -> float:
         if self._attempts < _FAST_RETRIES:
@@ -180,7 +185,7 @@ class DnsDiscovery:
                 return
         self.offer = TimedPrefix(prefix, now + max(answer.ttl, _MIN_PREFIX_LIFETIME), source=sender)
         self.deadline = now + max(answer.ttl - _REFRESH_BEFORE_EXPIRY, _MIN_REFRESH_INTERVAL)
-        self._attempts = 0
+        self._attempts, self._is_unconfirmed = 0, False
         self._pending = {}
 
     def _on_negative_answer(self, answer: Answer, now: float) -> None:

@@ -31,7 +31,7 @@ class RouterListener:
         self._mac = b""
         self._interval = 0.0
         self._may_have_moved = False
-        self._preferences: dict[IPv6Address, int] = {}  # It holds those of the default routers alone.
+        self._preferences: dict[IPv6Address | None, int] = {}  # It holds those of the default routers alone.
 
     def attach(self, mac: bytes, now: float) -> None:
         """The link has come up, and may lead to another network than before."""
@@ -65,7 +65,8 @@ class RouterListener:
         self._detect_move(prefixes)
         known = self.received
         routers = _merge(known.routers, [router], sender, now)
-        preferences = self._preferences | {sender: ra.preference}
+        preferences = dict.fromkeys(known.high_preference, 1) | dict.fromkeys(known.low_preference, -1)
+        preferences[sender] = ra.preference
         self._preferences = {each.address: preferences.get(each.address, 0) for each in routers}
         self.received = RaState(
             routers=self._ranked(routers),
@@ -73,6 +74,8 @@ class RouterListener:
             resolvers=self._ranked(_merge(known.resolvers, resolvers, sender, now)),
             pref64=self._ranked(_merge(_without_replaced(known.pref64, pref64, sender), pref64, sender, now)),
             mentions_dhcpv6=known.mentions_dhcpv6 or ra.mentions_dhcpv6,
+            high_preference=tuple(each.address for each in routers if self._preferences[each.address] > 0),
+            low_preference=tuple(each.address for each in routers if self._preferences[each.address] < 0),
         )
         if ra.router_lifetime:
             last_expiry = max(each.valid_until for each in self.received.routers)

@@ -62,9 +62,10 @@ def test_a_restart_goes_on_without_an_address():
     assert (wire.next(), asks_for_address(wire.last)) == (REBIND, False)
 
 
-def test_a_server_that_starts_late_is_asked_in_the_usual_way():
+@pytest.mark.parametrize("start", [2, 4, 6, 8, 16, 32, 100])  # Some fall between a Solicit and its trial.
+def test_a_server_that_starts_late_is_asked_in_the_usual_way(start):
     wire = Wire()
-    serve(wire, lambda m: [address("2001:db8::5"), delegation()] if wire.now > 100 else None)
+    serve(wire, lambda m: [address("2001:db8::5"), delegation()] if wire.now > start else None)
     assert (wire.held, asks_for_address(wire.last)) == ([OLD], True)
 
 
@@ -115,6 +116,27 @@ def test_a_silent_server_is_renewed_with_on_time_after_a_recovery():
     while wire.next() != RENEW or wire.now == start:
         pass
     assert (round(wire.now - start), wire.held) == (1000, [OLD])
+
+
+@pytest.mark.parametrize("mishap", ["only an address", "a new router", "no Reply"])
+def test_no_answer_to_a_recovery_keeps_the_lease_from_being_renewed(mishap):
+    wire = Wire().bind()
+    start = wire.now
+    wire.client.delegation_is_unrouted(start)
+    while (kind := wire.next()) != RENEW or wire.now == start:
+        assert wire.now < start + 1001
+        if kind == SOLICIT and mishap == "a new router" and wire.now < start + 40:
+            wire.client.routers_changed(wire.now)
+        elif kind == SOLICIT and mishap != "a new router":
+            wire.answer(delegation() if mishap == "no Reply" else address("2001:db8::5"), message_type=ADVERTISE)
+        elif kind == REQUEST and mishap == "only an address":
+            wire.answer(address("2001:db8::5"))
+    assert wire.held == [OLD]
+
+
+def test_an_address_is_asked_for_again_once_the_setting_is_gone():
+    wire = Wire(Wire(request_address=False).bind().client.lease)
+    assert (wire.next(), asks_for_address(wire.last)) == (REBIND, True)
 
 
 def test_a_provider_that_never_routes_is_bothered_ever_more_rarely():
@@ -175,6 +197,14 @@ def test_a_reply_without_resolvers_erases_none():
     assert wire.next() == RENEW
     wire.answer(delegation())
     assert wire.client.information.resolvers == (IPv6Address("2001:db8::53"),)
+
+
+def test_another_server_ends_the_last_ones_resolvers():
+    wire = informed_without_a_lease()
+    while wire.next() != REBIND:
+        pass
+    wire.answer(delegation(), server=b"\0\2other")
+    assert (wire.client.information.resolvers, wire.next()) == ((), INFORMATION_REQUEST)
 
 
 def test_information_is_asked_for_again_after_a_flap():

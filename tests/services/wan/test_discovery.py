@@ -64,6 +64,15 @@ def test_a_lesser_neighbour_neither_displaces_nor_withdraws_the_routers_prefix(r
     assert (listener.received.pref64[0].prefix, listener.received.routers[0].address) == (A, ROUTER)
 
 
+def test_preferences_outlast_a_restart():
+    listener = RouterListener(RaState())
+    for sender, prefix in (OTHER, B), (ROUTER, A):
+        listener.receive(flags_and_lifetime(advertisement((prefix, 800)), preference=1), sender, 0)
+    listener = RouterListener(listener.received)
+    listener.receive(flags_and_lifetime(advertisement((B, 800)), preference=1), OTHER, 1)
+    assert listener.received.pref64[0].prefix == A
+
+
 def test_a_move_to_another_network_forgets_the_old_advertisements():
     listener = RouterListener(RaState())
     receive_ra(listener, (A, 80), more=s.ICMPv6NDOptPrefixInfo(prefix="2001:db8:1::"))

@@ -8,6 +8,8 @@ import pytest
 from clat.errors import ClatError
 from tests.agent.network import DELEGATION, PREF64, RENEW
 
+TROUBLE = pytest.mark.parametrize("trouble", [{"dns_rcode": 2}, {"announces_by": None}], ids=["SERVFAIL", "no record"])
+
 
 def test_the_port_is_taken_over_once_another_client_has_left_it_for_good(gateway):
     gateway.network.taken_ports.add(546)
@@ -39,7 +41,7 @@ def test_a_lease_makes_us_solicit_routers_at_once(gateway):
     gateway.wait_until(lambda: gateway.status().pref64, within=1)
 
 
-@pytest.mark.parametrize("trouble", [{"dns_rcode": 2}, {"announces_by": None}], ids=["SERVFAIL", "no record"])
+@TROUBLE
 def test_a_working_prefix_outlasts_the_resolvers_trouble(gateway, trouble):
     gateway.provider.announces_by = "dns"
     gateway.start_up()
@@ -49,10 +51,11 @@ def test_a_working_prefix_outlasts_the_resolvers_trouble(gateway, trouble):
     assert gateway.log.count("\nup: ") == 1
 
 
-def test_a_prefix_that_is_neither_named_nor_working_is_given_up(gateway):
+@TROUBLE
+def test_a_prefix_that_is_neither_named_nor_working_is_given_up(gateway, trouble):
     gateway.provider.announces_by = "dns"
     gateway.start_up()
-    gateway.provider.announces_by = None
+    vars(gateway.provider).update(trouble)
     gateway.let_pass(700)
     gateway.datapath.sent = 3
     gateway.wait_for("degraded")
@@ -74,6 +77,9 @@ def test_the_users_dns64_and_then_the_fallback_serve_until_the_provider_names_a_
     wait_for_source("fallback", "2001:db8:fa11::/96")
     provider.other_dns64 = [public]
     wait_for_source("own-dns", PREF64)
+    monkeypatch.setattr("clat.agent.rounds.system_resolvers", tuple)
+    gateway.ask("reload")
+    gateway.wait_until(lambda: gateway.status().pref64.source == "fallback", within=1)
     provider.announces_by = "dns"
     wait_for_source("dns", PREF64)
 
@@ -118,6 +124,8 @@ def test_a_bad_option_is_refused(gateway, option, message):
 def test_an_options_value_stays_out_of_the_debug_log(gateway):
     options = '{ code = 11, text = "hunter2" }, { code = 15, text = "hunter2" }, { code = 999, text = "hunter2" }'
     gateway.start_up(f"dhcpv6.option = [{options}]", log_level="debug")
+    gateway.reload_by_signal('dhcpv6.option = [{ code = 11, hex = "hunter2" }]')
     assert "999" in gateway.log
+    assert "is not hexadecimal" in gateway.log
     assert "hunter2" not in gateway.log
     assert b"hunter2".hex() not in gateway.log
