@@ -75,7 +75,10 @@ def test_a_late_nat64_and_then_another(lab, source):
         home.services.announce({prefix: 1800}) if source == "ra" else home.services.resolve(prefix)
         wait_for_ipv4(home.lan)
     home.services.announce({NEW_PREF64: 0}) if source == "ra" else home.services.resolve()
-    agent.wait_for("waiting", pref64=None)
+    if source == "dns":  # DNS cannot withdraw a prefix that works.
+        home.provider.ip(f"route replace blackhole {NEW_PREF64}")
+        home.lan.start("ping", "-i0.2", "-w30", SERVER)
+    agent.wait_for("waiting", timeout=40, pref64=None)
 
 
 def test_renewals_lose_nothing_and_a_new_delegation_is_followed(lab):

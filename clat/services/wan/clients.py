@@ -78,7 +78,11 @@ class WanClients:
     def provision(self, pref64: TimedPrefix | None) -> None:
         self._learn(platform_pref64=pref64)
 
-    def invalidate_probes(self) -> None:
+    def invalidate(self) -> None:
+        """The NAT64 has gone silent, so we probe our addresses and ask DNS for its prefix again."""
+        for discovery in filter(None, (self._dns, self._own_dns)):
+            discovery.deadline = now()
+            self._changed()
         self._learn(probe_results=tuple(replace(result, review_at=now()) for result in self.learned.probe_results))
 
     async def release(self) -> None:

@@ -47,7 +47,7 @@ class WanService(Service[WanPlan]):
         return {"provision": self._provision}
 
     def invalidate(self) -> None:
-        self._clients.invalidate_probes()
+        self._clients.invalidate()
 
     async def close(self) -> None:
         if self._releases_on_stop:

@@ -58,8 +58,8 @@ def test_a_prefix_that_is_neither_named_nor_working_is_given_up(gateway, trouble
     vars(gateway.provider).update(trouble)
     gateway.let_pass(700)
     gateway.datapath.sent = 3
-    gateway.wait_for("degraded")
-    gateway.wait_for("waiting", ["no-pref64"])
+    gateway.wait_until(lambda: gateway.status().pref64 is None, within=15)
+    assert [event.text.partition(":")[0] for event in gateway.status().events[:3]] == ["waiting", "degraded", "up"]
 
 
 def test_the_users_dns64_and_then_the_fallback_serve_until_the_provider_names_a_prefix(gateway, monkeypatch):
