@@ -31,7 +31,6 @@ class RouterListener:
         self._mac = b""
         self._interval = 0.0
         self._may_have_moved = False
-        self._preferences: dict[IPv6Address | None, int] = {}  # It holds those of the default routers alone.
 
     def attach(self, mac: bytes, now: float) -> None:
         """The link has come up, and may lead to another network than before."""
@@ -65,32 +64,22 @@ class RouterListener:
         self._detect_move(prefixes)
         known = self.received
         routers = _merge(known.routers, [router], sender, now)
-        preferences = dict.fromkeys(known.high_preference, 1) | dict.fromkeys(known.low_preference, -1)
-        preferences[sender] = ra.preference
-        self._preferences = {each.address: preferences.get(each.address, 0) for each in routers}
+        heard = dict.fromkeys(known.high_preference, 1) | dict.fromkeys(known.low_preference, -1)
+        heard[sender] = ra.preference
+        preferences = {each.address: heard.get(each.address, 0) for each in routers}
         self.received = RaState(
-            routers=self._ranked(routers),
-            prefixes=self._ranked(_merge(known.prefixes, prefixes, sender, now)),
-            resolvers=self._ranked(_merge(known.resolvers, resolvers, sender, now)),
-            pref64=self._ranked(_merge(_without_replaced(known.pref64, pref64, sender), pref64, sender, now)),
+            routers=_ranked(preferences, routers),
+            prefixes=_ranked(preferences, _merge(known.prefixes, prefixes, sender, now)),
+            resolvers=_ranked(preferences, _merge(known.resolvers, resolvers, sender, now)),
+            pref64=_ranked(preferences, _merge(_without_replaced(known.pref64, pref64, sender), pref64, sender, now)),
             mentions_dhcpv6=known.mentions_dhcpv6 or ra.mentions_dhcpv6,
-            high_preference=tuple(each.address for each in routers if self._preferences[each.address] > 0),
-            low_preference=tuple(each.address for each in routers if self._preferences[each.address] < 0),
+            high_preference=tuple(each.address for each in routers if preferences[each.address] > 0),
+            low_preference=tuple(each.address for each in routers if preferences[each.address] < 0),
         )
         if ra.router_lifetime:
             last_expiry = max(each.valid_until for each in self.received.routers)
             self.deadline = max(now + _MIN_SOLICIT_DELAY, last_expiry - _SOLICIT_BEFORE_EXPIRY)
             self._interval = RTR_SOLICITATION_INTERVAL
-
-    def _ranked(self, entries: tuple[TimedPrefix, ...]) -> tuple[TimedPrefix, ...]:
-        """What the most preferred default router says comes first, and what a mere neighbour says is cut off first."""
-
-        def rank(entry: TimedPrefix) -> tuple[bool, int]:
-            if entry.source in self._preferences:
-                return False, -self._preferences[entry.source]
-            return True, 0
-
-        return tuple(sorted(entries, key=rank)[:MAX_ENTRIES])
 
     def _detect_move(self, prefixes: list[nd.Entry]) -> None:
         """Forgets the old network if none of the first prefixes after `attach` is one that we knew."""
@@ -101,6 +90,20 @@ class RouterListener:
         if known and known.isdisjoint(entry.prefix for entry in prefixes):
             self.received = RaState()
             self.moves += 1
+
+
+def _ranked(preferences: dict[IPv6Address, int], entries: tuple[TimedPrefix, ...]) -> tuple[TimedPrefix, ...]:
+    """What the most preferred default router says comes first, and what a mere neighbour says is cut off first.
+
+    `preferences` holds those of the default routers alone.
+    """
+
+    def rank(entry: TimedPrefix) -> tuple[bool, int]:
+        if entry.source and entry.source in preferences:
+            return False, -preferences[entry.source]
+        return True, 0
+
+    return tuple(sorted(entries, key=rank)[:MAX_ENTRIES])
 
 
 def _without_replaced(
